@@ -1,0 +1,49 @@
+"""Argument checks whose errors name the argument, its value and what is allowed."""
+
+import importlib
+import math
+from numbers import Integral, Real
+from types import ModuleType
+from typing import Any
+
+from torch import Tensor
+
+
+def number(name: str, value: Any, least: float = -math.inf, *, strict: bool = False) -> float:
+    """`value` as a finite float that is at least `least`, or above it if `strict`."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, (float, Real)):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    result = float(value)
+    if not math.isfinite(result) or result < least or (strict and result == least):
+        limit = "" if least == -math.inf else f" and {'above' if strict else 'at least'} {least:g}"
+        raise ValueError(f"{name} must be finite{limit}, got {value!r}.")
+    return result
+
+
+def whole(name: str, value: Any, least: float = -math.inf) -> int:
+    """`value` as an int that is at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least:g}, got {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, *options: Any) -> Any:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+    return value
+
+
+def extra(module: str, name: str) -> ModuleType:
+    """Import an optional dependency, or say which extra of torch_cbo installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This part of torch_cbo needs {package}. Run `pip install {package}`, "
+            f'or `pip install ".[{name}]"` in a clone of torch_cbo.'
+        ) from error

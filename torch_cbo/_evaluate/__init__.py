@@ -1,0 +1,1 @@
+"""A closure and particles in, their losses out."""

@@ -1,0 +1,80 @@
+"""Scores chunks of particles with one call of the closure each, under vmap and functional_call."""
+
+import math
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .._swarm.block import Block
+from . import internals
+from .call import Call, Closure, as_loss, write
+from .chunk import Chunk
+from .kernels import KERNELS
+from .quiet import MUTED
+from .rewrites import REWRITES
+
+# What is the same for every particle, and so needs no parameter written out.
+_METADATA = {
+    *(getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim", "requires_grad")),
+    *(Tensor.size, Tensor.dim, Tensor.numel, Tensor.is_floating_point, Tensor.__len__, Tensor.__hash__),
+}
+
+Results = list[weakref.ref[Tensor]]
+
+
+class _Batching(TorchFunctionMode):
+    def __init__(self, chunk: Chunk, tuned: bool, results: Results) -> None:
+        super().__init__()
+        self._chunk, self._kernels, self._results = chunk, KERNELS if tuned else {}, results
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        chunk, kwargs = self._chunk, kwargs or {}
+        if func in _METADATA:
+            return func(*args, **kwargs)
+        if func in MUTED:
+            return None
+        kernel = self._kernels.get(func)
+        result = kernel(chunk, *args, **kwargs) if kernel and chunk.is_innermost() else None
+        if result is None:
+            swapped = {name: chunk.swap(value) for name, value in kwargs.items()}
+            result = REWRITES.get(func, func)(*chunk.swap(args), **swapped)
+        for output in result if isinstance(result, (list, tuple)) else (result,):
+            if isinstance(output, Tensor) and internals.is_batched(output):
+                self._results.append(weakref.ref(output))
+        return result
+
+
+def _score_chunk(call: Call, blocks: list[Block], tuned: bool, results: Results) -> Tensor:
+    size, by_id = len(blocks[0]), {id(p): block for p, block in zip(call.params, blocks, strict=True)}
+
+    def one_particle(_: Tensor, written: dict[int, Tensor]) -> Tensor:
+        chunk = Chunk(by_id, size, written)
+
+        def run(closure: Closure) -> Tensor:
+            with _Batching(chunk, tuned, results):
+                result = closure()
+            return as_loss(chunk.swap(result))
+
+        return call.replay(run, written, mute=tuned)
+
+    stacks = {} if tuned else {id(p): by_id[id(p)].write_out().to(p.dtype) for p in call.params}
+    return torch.vmap(one_particle, randomness="same")(torch.empty(size), stacks)
+
+
+def score_batched(call: Call, blocks: list[Block], chunk_size: int, tuned: bool) -> tuple[Tensor, Results]:
+    """The losses, and weak references to the batched tensors made: any that lives on has leaked.
+
+    The tuned path has the kernels and mutes torchmetrics; the other is vmap and functional_call as they come.
+    """
+    # Whatever reads a parameter behind our back must give NaN, not a plausible loss.
+    write(call.params, [torch.tensor(math.nan)] * len(call.params))
+    count, losses = len(blocks[0]), []
+    results: Results = []
+    with torch.no_grad(), internals.inlined_autograd_functions():
+        for start in range(0, count, chunk_size):
+            chunk = [block.select(start, min(start + chunk_size, count)) for block in blocks]
+            losses.append(_score_chunk(call, chunk, tuned, results))
+    return torch.cat(losses).cpu().double(), results

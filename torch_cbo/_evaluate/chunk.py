@@ -1,0 +1,59 @@
+"""The particles of one batched call, as the closure and the kernels see them."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._swarm.block import Block
+from . import internals
+
+
+class Chunk:
+    """Stands the particles in for the parameters, by identity, however the closure came by them.
+
+    A parameter's copies are written out only when something other than a kernel asks for them.
+    """
+
+    def __init__(self, blocks: dict[int, Block], size: int, written: dict[int, Tensor]) -> None:
+        self.size = size
+        self._blocks = blocks  # By the id of the parameter, as is `written`.
+        self._written = written
+        self._versions: dict[int, tuple[Tensor, int]] = {}
+        self._level = 0 if written else internals.vmap_level()
+
+    def swap(self, value: Any) -> Any:
+        """`value`, with the batched copies in place of any parameter in it."""
+        key = id(value)
+        if key in self._blocks:
+            if key not in self._written:
+                stack = self._blocks[key].write_out().to(value.dtype)
+                self._versions[key] = stack, internals.version(stack)
+                self._written[key] = self.wrap(stack)
+            return self._written[key]
+        if type(value) in (list, tuple):
+            return type(value)(map(self.swap, value))
+        return value
+
+    def block(self, tensor: Tensor) -> Block | None:
+        """The centre and offsets of a parameter, if their sum is what the closure would see."""
+        block = self._blocks.get(id(tensor))
+        if block is None or block.center.dtype != tensor.dtype:
+            return None
+        stack, version = self._versions.get(id(tensor), (None, 0))
+        return block if stack is None or internals.version(stack) == version else None
+
+    def stack(self, tensor: Tensor) -> Tensor | None:
+        """Each particle's value of `tensor`, (n, ...); None if they all share it."""
+        return internals.unwrap(self.swap(tensor), self._level)
+
+    def each(self, tensor: Tensor) -> Tensor:
+        """As `stack`, with a shared tensor repeated."""
+        stack = self.stack(tensor)
+        return tensor.expand(self.size, *tensor.shape) if stack is None else stack
+
+    def wrap(self, stack: Tensor) -> Tensor:
+        return internals.wrap(stack, self._level)
+
+    def is_innermost(self) -> bool:
+        """False inside a vmap of the closure's own, whose tensors the kernels cannot read."""
+        return internals.vmap_level() == self._level

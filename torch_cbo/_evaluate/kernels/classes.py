@@ -1,0 +1,46 @@
+"""Reductions over the classes. They are slow over a short last axis, so here the samples come last."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..chunk import Chunk
+
+
+def cross_entropy(chunk: Chunk, input: Tensor, target: Tensor, **options: Any) -> Tensor | None:
+    logits, weight = chunk.stack(input), options["weight"]
+    if logits is None or input.dim() != 2 or target.dtype != torch.int64:
+        return None
+    if options["size_average"] is not None or options["reduce"] is not None:
+        return None
+    if chunk.stack(target) is not None or (weight is not None and chunk.stack(weight) is not None):
+        return None
+    losses = F.cross_entropy(logits.mT, chunk.each(target), **{**options, "reduction": "none"})
+    if options["reduction"] == "none":
+        return chunk.wrap(losses)
+    if options["reduction"] == "sum":
+        return chunk.wrap(losses.sum(1))
+    counted = target != options["ignore_index"]
+    total = counted.sum() if weight is None else (weight[target * counted] * counted).sum()
+    return chunk.wrap(losses.sum(1) / total)
+
+
+def over_classes(function: Callable[..., Tensor], chunk: Chunk, input: Tensor, **options: Any) -> Tensor | None:
+    logits = chunk.stack(input)
+    if logits is None or input.dim() != 2 or options["dim"] not in (1, -1) or not logits.mT.is_contiguous():
+        return None
+    return chunk.wrap(function(logits.mT, **{**options, "dim": 1}).mT)
+
+
+def argmax(chunk: Chunk, input: Tensor, dim: int | None = None, keepdim: bool = False, **rest: Any) -> Any:
+    """`max` is vectorised across the other axes, and `argmax` is not."""
+    values = chunk.stack(input)
+    if values is None or dim is None or rest or not input.dim():
+        return None
+    axis = dim % input.dim() + 1
+    if values.dim() == 3 and axis == 2 and not keepdim:
+        return chunk.wrap(values.mT.max(1).indices)
+    return chunk.wrap(values.max(axis, keepdim).indices)

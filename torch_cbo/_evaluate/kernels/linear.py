@@ -1,0 +1,67 @@
+"""Linear layers. Results are laid out (particle, feature, sample), so that the long axis is the last."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._swarm.block import Block, unfold
+from ..._swarm.low_rank import LowRank
+from ..chunk import Chunk
+
+_LARGE_PRODUCT = 2**24  # Multiplications from which oneDNN's set-up pays.
+
+
+def linear(chunk: Chunk, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor | None:
+    if weight.dim() != 2 or input.layout != torch.strided or not (input.numel() and weight.numel()):
+        return None
+    if bias is not None and bias.shape != weight.shape[:1]:
+        return None
+    out, features = weight.shape
+    block, inputs = chunk.block(weight), chunk.stack(input)
+    if inputs is not None:
+        result = _own_inputs(chunk, inputs.reshape(chunk.size, -1, features).mT, weight, block)
+    elif block is not None:
+        result = _shared_input(input.reshape(-1, features), block)
+    elif (weights := chunk.stack(weight)) is not None:
+        result = _stacked_product(weights, input.reshape(-1, features))
+    else:
+        return None
+    if bias is not None:
+        result.add_(chunk.each(bias).unsqueeze(-1))
+    return chunk.wrap(result.mT.reshape(chunk.size, *input.shape[:-1], out))
+
+
+def _stacked_product(matrices: Tensor, x: Tensor) -> Tensor:
+    """(m, out, in) with (B, in) to (m, out, B), as one matrix product."""
+    rows = matrices.flatten(0, 1)
+    if x.is_cpu and x.dtype == torch.float32 and rows.numel() * len(x) >= _LARGE_PRODUCT:
+        # A 1×1 convolution is the public way to oneDNN's product, which is faster than mm's.
+        image = rows.contiguous()[None, :, None, :].permute(0, 3, 1, 2)
+        result = F.conv2d(image, x[:, :, None, None]).permute(0, 2, 3, 1)
+    else:
+        result = rows @ x.T
+    return result.reshape(*matrices.shape[:2], len(x))
+
+
+def _shared_input(x: Tensor, block: Block) -> Tensor:
+    """(C ± D)xᵀ = Cxᵀ ± Dxᵀ: one product serves a pair, and no weight is written out."""
+    base = block.center @ x.T
+    if not isinstance(block, LowRank):
+        return unfold(base, _stacked_product(block.offsets(), x), block.mirrored)
+    left, right = block.factors()
+    projected = _stacked_product(right, x)
+    if left.shape[1] > 1:
+        return unfold(base, left.mT @ projected, block.mirrored)
+    signed = unfold(projected.new_zeros(()), projected, block.mirrored)
+    lefts = left.mT.to(base.dtype).repeat_interleave(2 if block.mirrored else 1, dim=0)
+    return torch.addcmul(base, lefts, signed)
+
+
+def _own_inputs(chunk: Chunk, xs: Tensor, weight: Tensor, block: Block | None) -> Tensor:
+    """Each particle has its own input, (n, in, B)."""
+    out, features = weight.shape
+    if isinstance(block, LowRank) and out * features > xs.shape[-1] * (out + features):
+        # The weights are larger than the activations, so it is cheaper not to write them out.
+        left, right = block.unmirrored().factors()
+        return torch.baddbmm(block.center.expand(chunk.size, -1, -1) @ xs, left.mT, right @ xs)
+    return torch.bmm(chunk.each(weight), xs)

@@ -1,0 +1,185 @@
+"""The torch optimizer."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from . import _checks, _settings, _state, _trainer
+from ._run import Run
+from ._swarm.noise import choose_seed
+from ._swarm.swarm import flatten
+from .diagnostics import Diagnostics
+from .schemes import Scheme
+
+
+class CBO(Optimizer):
+    """Consensus-based optimization: trains with the loss's values alone.
+
+    A swarm of N copies Xⁱ of the weights is scored on the loss, and drawn toward its Gibbs-weighted mean::
+
+        w = softmax(−β L)        X* = Σ wⁱ Xⁱ
+        Xⁱ ← Xⁱ − γ (Xⁱ − X*) − η ⊙ (Xⁱ − X*) + exploration        η has mean 0 and variance ζ²
+
+    With `lr=0`, a number for `beta` and shared noise, this is scheme (B-1) of Ha, Jin and Kim, "Convergence
+    and error estimates for time-discrete consensus-based optimization algorithms".
+
+    Example::
+
+        optimizer = CBO(model.parameters())
+        for x, y in loader:
+            loss = optimizer.step(lambda: F.cross_entropy(model(x), y))
+
+    Args:
+        params: Tensors, named parameters or groups. Frozen ones stay as they are.
+        lr: The size of the exploration, scaled for each tensor. With 0 the swarm still starts spread out.
+        n_particles: N. An even number is faster.
+        gamma: The drift γ; 0.9 if not given.
+        zeta: The noise ζ; 0.3 if not given.
+        beta: β, or None to choose it each step for an effective sample size of 0.4 N.
+        noise: "shared" draws one η per coordinate for all particles, "independent" one for each.
+        scheme: One of `torch_cbo.schemes`, in place of `gamma` and `zeta`.
+        rank: Keep each particle as the consensus plus an offset of this rank. It implies γ = 1 and ζ = 0.
+        chunk_size: Particles scored at once, or None to choose. It changes results only by rounding.
+        weight_decay: Adds weight_decay/2 · |Xⁱ|² to each particle's loss.
+        maximize: Seek the highest value of the closure.
+        seed: Seeds the swarm's own random numbers. None takes one draw from torch's generator.
+        distributed: What the processes of torch.distributed split between them: "data", "particles", or
+            None to let each optimize by itself.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = _settings.DEFAULT_LR,
+        *,
+        n_particles: int = 100,
+        gamma: float | None = None,
+        zeta: float | None = None,
+        beta: float | None = None,
+        noise: Literal["shared", "independent"] = "shared",
+        scheme: Scheme | None = None,
+        rank: int | None = None,
+        chunk_size: int | None = None,
+        weight_decay: float = 0,
+        maximize: bool = False,
+        seed: int | None = None,
+        distributed: Literal["data", "particles"] | None = "data",
+    ) -> None:
+        given = {
+            "lr": lr,
+            "n_particles": n_particles,
+            "gamma": gamma,
+            "zeta": zeta,
+            "beta": beta,
+            "noise": noise,
+            "rank": rank,
+            "chunk_size": chunk_size,
+            "weight_decay": weight_decay,
+            "maximize": maximize,
+        }
+        defaults = _settings.tidy(given, scheme)
+        _checks.one_of("distributed", distributed, "data", "particles", None)
+        _trainer.join_caller()
+        self._run = Run(choose_seed(seed), defaults["n_particles"], scheme, distributed)
+        super().__init__(params, defaults)
+
+    def _read(self) -> _settings.Settings:
+        return _settings.read(self.param_groups, self._run.scheme)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add tensors to the swarm. They start spread about their values; the others keep their places."""
+        if isinstance(param_group, dict) and self.param_groups:
+            param_group = {**{name: self.param_groups[0][name] for name in _settings.SWARM_WIDE}, **param_group}
+        super().add_param_group(param_group)
+        try:
+            if misplaced := {"scheme", "seed", "distributed"} & param_group.keys():
+                raise ValueError(f"{min(misplaced)} is an argument of CBO(…), not of a parameter group.")
+            param_group.update(_settings.tidy(param_group, self._run.scheme))
+            self._run.check(self._read())
+        except BaseException:
+            self.param_groups.pop()
+            raise
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Score every particle on `closure`, move the swarm, and leave the consensus in the model.
+
+        Returns the loss, detached, at the weights that the model had on entry. If it raises, the weights and
+        the swarm are as they were.
+        """
+        if not callable(closure):
+            got = "none" if closure is None else f"a {type(closure).__name__}"
+            raise TypeError(
+                f"CBO.step needs a closure that returns the loss, got {got}. Write "
+                "optimizer.step(lambda: loss_fn(model(x), y)), and use no gradient scaler."
+            )
+        return self._run.step(self._read(), closure, *_trainer.replayable(closure))
+
+    def ask(self) -> Tensor:
+        """The particles, (N, d), to be scored elsewhere. Until `tell`, the model is free to try them in."""
+        settings = self._read()
+        self._run.agree(settings)
+        if not self._run.asked:
+            self._run.replace_swarm(self._run.current(settings))
+            self._run.asked = True
+        return self._run.swarm.particles()
+
+    def tell(self, losses: Any) -> None:
+        """Take a step, given the N losses of the particles from `ask`."""
+        self._run.tell(self._read(), losses)
+        self._opt_called = True  # Tells torch's schedulers that a step was taken.
+
+    @property
+    def particles(self) -> Tensor:
+        """A copy of the swarm, (N, d): the trainable tensors in order, each flattened. It can be assigned."""
+        return self._run.current(self._read()).particles()
+
+    @particles.setter
+    def particles(self, value: Tensor) -> None:
+        settings = self._read()
+        shape = (settings.rule.n_particles, sum(param.numel() for param in settings.params.values()))
+        if not isinstance(value, Tensor) or value.shape != shape:
+            got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(f"particles must be a tensor of shape {shape}, (n_particles, d); got {got}.")
+        if value.is_complex() or not value.isfinite().all():
+            raise ValueError("particles must be real and finite, got a complex, NaN or infinite value.")
+        self._run.agree(settings)
+        self._run.replace_swarm(self._run.current(settings).placed(self._run.team().from_first(value.detach())))
+
+    @property
+    def consensus(self) -> Tensor:
+        """X* of the last step, (d,); before the first step, the model's weights."""
+        return flatten(list(self._run.current(self._read()).consensus.values()))
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """The record of the last step; None until one is taken."""
+        return self._run.last.describe() if self._run.last else None
+
+    def consolidate_state_dict(self) -> None:
+        """With distributed="particles", gather the swarm for rank 0's `state_dict`. Call it on every rank."""
+        team, swarm = self._run.team(), self._run.swarm
+        if team.splits_particles and (rows := team.gather({i: b.rows for i, b in swarm.blocks.items()})):
+            blocks = {i: replace(block, rows=rows[i]) for i, block in swarm.blocks.items()}
+            self._run.consolidated = replace(swarm, share=range(swarm.n_particles), blocks=blocks)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The settings and the swarm, as plain values and tensors. Save the model's state dict beside it."""
+        state = super().state_dict()
+        for group in state["param_groups"]:
+            group.update(_settings.tidy(group, self._run.scheme))
+        swarm = self._run.consolidated or self._run.swarm
+        return {**state, _state.KEY: _state.store(swarm, self._run.scheme, self.param_groups)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume exactly. A state dict that does not fit is refused before anything changes."""
+        share = self._run.team().share(self._run.swarm.n_particles)
+        swarm, scheme = _state.restore(state_dict, self.param_groups, self._run.scheme, share)
+        # The swarm stays out of torch's per-parameter state, which it would cast to the weights' dtype.
+        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        self._run.load(swarm, scheme)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_run": self._run}

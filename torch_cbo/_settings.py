@@ -1,0 +1,95 @@
+"""The optimizer's settings. They live in its parameter groups, and are read and checked at each step."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _checks
+from ._swarm.swarm import Rule
+from .schemes import General, Scheme
+
+DEFAULT_LR = 0.06
+_GAMMA, _ZETA = 0.9, 0.3
+SWARM_WIDE = ("n_particles", "gamma", "zeta", "beta", "noise", "rank", "chunk_size", "maximize")
+
+
+def choose_scheme(scheme: Any, gamma: Any, zeta: Any, default: tuple[float, float]) -> Scheme:
+    if scheme is None:
+        return General(default[0] if gamma is None else gamma, default[1] if zeta is None else zeta)
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme must be an instance of a class in torch_cbo.schemes, got {scheme!r}.")
+    if gamma is not None or zeta is not None:
+        raise ValueError(f"scheme={scheme} replaces gamma and zeta, got gamma={gamma}, zeta={zeta} as well.")
+    return scheme
+
+
+def tidy(group: dict[str, Any], scheme: Scheme | None) -> dict[str, Any]:
+    """A group's settings, checked, as plain values that `torch.load(weights_only=True)` accepts."""
+    rank, beta, chunk_size = group["rank"], group["beta"], group["chunk_size"]
+    moves = choose_scheme(scheme, group["gamma"], group["zeta"], (_GAMMA, _ZETA) if rank is None else (1, 0))
+    if rank is not None and (scheme is not None or (moves.gamma, moves.zeta) != (1, 0)):
+        raise ValueError(f"rank={rank!r} implies gamma=1, zeta=0 and no scheme, got {moves}. Leave them out.")
+    return {
+        "lr": _checks.number("lr", group["lr"], 0),
+        "weight_decay": _checks.number("weight_decay", group["weight_decay"], 0),
+        "n_particles": _checks.whole("n_particles", group["n_particles"], 2),
+        "gamma": None if scheme else moves.gamma,
+        "zeta": None if scheme else moves.zeta,
+        "beta": None if beta is None else _checks.number("beta", beta, 0),
+        "noise": _checks.one_of("noise", group["noise"], "shared", "independent"),
+        "rank": None if rank is None else _checks.whole("rank", rank, 1),
+        "chunk_size": None if chunk_size is None else _checks.whole("chunk_size", chunk_size, 1),
+        "maximize": bool(_checks.one_of("maximize", group["maximize"], False, True)),
+    }
+
+
+def exploration_scale(shape: torch.Size) -> float:
+    """Exploration per unit of lr. A unit with more inputs sums more noise, so each of its weights gets less."""
+    fan_in = shape[1:].numel() if len(shape) > 1 else shape.numel()
+    return max(fan_in, 1) ** -0.25
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`params`, `lr` and `weight_decay` cover the trainable tensors, keyed by position among all."""
+
+    rule: Rule
+    beta: float | None
+    chunk_size: int | None
+    maximize: bool
+    params: dict[int, Tensor]
+    lr: dict[int, float]
+    weight_decay: dict[int, float]
+
+    def scale(self, index: int) -> float:
+        return self.lr[index] * exploration_scale(self.params[index].shape)
+
+    def start_scale(self, index: int) -> float:
+        return self.scale(index) or DEFAULT_LR * exploration_scale(self.params[index].shape)
+
+
+def read(groups: list[dict[str, Any]], scheme: Scheme | None) -> Settings:
+    tidied = [tidy(group, scheme) for group in groups]
+    first = tidied[0]
+    for other in tidied[1:]:
+        for name in SWARM_WIDE:
+            if other[name] != first[name]:
+                raise ValueError(
+                    f"{name} is one setting for the whole swarm, but parameter groups have {first[name]!r} "
+                    f"and {other[name]!r}. Only lr and weight_decay can differ by group."
+                )
+    members = [(p, values) for group, values in zip(groups, tidied, strict=True) for p in group["params"]]
+    positions = {id(p): i for i, (p, _) in enumerate(members) if p.requires_grad}  # A tied tensor counts once.
+    kept = sorted(positions.values())
+    moves = scheme or General(first["gamma"], first["zeta"])
+    return Settings(
+        Rule(first["n_particles"], moves, first["noise"] == "shared", first["rank"]),
+        first["beta"],
+        first["chunk_size"],
+        first["maximize"],
+        params={i: members[i][0] for i in kept},
+        lr={i: members[i][1]["lr"] for i in kept},
+        weight_decay={i: members[i][1]["weight_decay"] for i in kept},
+    )

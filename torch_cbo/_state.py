@@ -1,0 +1,129 @@
+"""The stored form of a swarm. docs/resuming.md describes the format; every later release must open it."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import schemes
+from ._settings import read
+from ._swarm.block import Block
+from ._swarm.dense import Dense
+from ._swarm.low_rank import LowRank, row_size
+from ._swarm.swarm import Swarm
+
+KEY = "cbo"
+FORMAT = 1
+_MODELS = {
+    "Euler": schemes.Euler,
+    "PredictorCorrector": schemes.PredictorCorrector,
+    "Exponential": schemes.Exponential,
+}
+
+Groups = list[dict[str, Any]]
+
+
+def _shapes(groups: Groups) -> list[list[list[int]]]:
+    return [[list(param.shape) for param in group["params"]] for group in groups]
+
+
+def _store_scheme(scheme: Any) -> dict[str, Any] | None:
+    if scheme is None:
+        return None
+    if type(scheme) in _MODELS.values():
+        return {"name": type(scheme).__name__, **asdict(scheme)}
+    gaussian = type(scheme) is schemes.General and scheme.law is None
+    return {"name": "General" if gaussian else "custom", "gamma": float(scheme.gamma), "zeta": float(scheme.zeta)}
+
+
+def _restore_scheme(stored: dict[str, Any] | None, own: schemes.Scheme | None) -> schemes.Scheme | None:
+    if stored is None:
+        return None
+    values = dict(stored)
+    if (name := values.pop("name")) != "custom":
+        return {**_MODELS, "General": schemes.General}[name](**values)
+    if _store_scheme(own) != stored:
+        raise ValueError(
+            f"The state dict was saved with a scheme of your own ({values}), whose law is code and is not "
+            "stored. Pass the same scheme to CBO(…) before loading."
+        )
+    return own
+
+
+def store(swarm: Swarm, scheme: schemes.Scheme | None, groups: Groups) -> dict[str, Any]:
+    """Copies, since the optimizer reuses the swarm's memory."""
+    tensors = {
+        index: {
+            "low_rank": isinstance(block, LowRank),
+            "mirrored": block.mirrored,
+            "center": block.center.clone(),
+            "rows": block.rows.clone(),
+            "consensus": swarm.consensus[index].clone(),
+        }
+        for index, block in swarm.blocks.items()
+    }
+    return {
+        "format": FORMAT,
+        "seed": swarm.seed,
+        "steps": swarm.steps,
+        "share": [swarm.share.start, swarm.share.stop],
+        "shapes": _shapes(groups),
+        "scheme": _store_scheme(scheme),
+        "tensors": tensors,
+    }
+
+
+def _restore_block(stored: dict[str, Any], shape: torch.Size, rank: int | None, count: int) -> Block:
+    block = (LowRank if stored["low_rank"] else Dense)(stored["center"], stored["rows"], stored["mirrored"])
+    row = (rank, row_size(shape, 1)) if stored["low_rank"] else shape
+    found = len(block), block.rows.shape[1:], block.center.shape, stored["consensus"].shape
+    if found != (count, row, shape, shape):
+        raise ValueError(f"The state dict is damaged: its swarm does not fit a tensor of shape {tuple(shape)}.")
+    return block
+
+
+def _copy(tensor: Tensor, param: Tensor) -> Tensor:
+    return tensor.to(param.device, memory_format=torch.contiguous_format, copy=True)
+
+
+def restore(
+    state_dict: Any, groups: Groups, scheme: schemes.Scheme | None, share: range
+) -> tuple[Swarm, schemes.Scheme | None]:
+    """The swarm and scheme of a state dict, checked against the optimizer's `groups`. It changes nothing."""
+    if not isinstance(state_dict, dict) or KEY not in state_dict:
+        raise ValueError("This state dict is not CBO's: it holds no swarm. Is it another optimizer's?")
+    try:
+        return _restore(state_dict[KEY], state_dict["param_groups"], groups, scheme, share)
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
+        raise ValueError(f"The state dict is damaged: {type(error).__name__}: {error}.") from error
+
+
+def _restore(
+    stored: dict[str, Any], stored_groups: Groups, groups: Groups, scheme: schemes.Scheme | None, share: range
+) -> tuple[Swarm, schemes.Scheme | None]:
+    if stored["format"] > FORMAT:
+        raise ValueError(
+            f"The state dict has format version {stored['format']}, newer than this release's {FORMAT}. "
+            "Upgrade torch_cbo."
+        )
+    if stored["shapes"] != _shapes(groups):
+        raise ValueError(f"The state dict is for parameters of shapes {stored['shapes']}, not {_shapes(groups)}.")
+    for name in ("n_particles", "rank"):
+        if (value := stored_groups[0][name]) != groups[0][name]:
+            raise ValueError(
+                f"The state dict holds a swarm of another shape: {name}={value}, not {groups[0][name]}. "
+                f"Pass {name}={value} to CBO(…)."
+            )
+    scheme = _restore_scheme(stored["scheme"], scheme)
+    rule = read([{**group, "params": []} for group in stored_groups], scheme).rule
+    saved = range(*stored["share"])
+    params, tensors = [param for group in groups for param in group["params"]], stored["tensors"].items()
+    blocks = {i: _restore_block(tensor, params[i].shape, rule.rank, len(saved)) for i, tensor in tensors}
+    consensus = {i: _copy(tensor["consensus"], params[i]) for i, tensor in tensors}
+    swarm = Swarm(stored["seed"], stored["steps"], rule.n_particles, saved, blocks, consensus).holding(share)
+    blocks = {
+        i: replace(block, center=_copy(block.center, params[i]), rows=_copy(block.rows, params[i]))
+        for i, block in swarm.blocks.items()
+    }
+    return replace(swarm, blocks=blocks), scheme

@@ -1,0 +1,1 @@
+"""Where the particles are and how they move. Nothing here knows of modules or closures."""

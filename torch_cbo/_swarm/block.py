@@ -1,0 +1,80 @@
+"""The particles' copies of one tensor, as a centre plus offsets."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+
+@cache
+def _plus_minus(dims: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor([1, -1], dtype=dtype, device=device).view(2, *[1] * dims)
+
+
+def unfold(base: Tensor, rows: Tensor, mirrored: bool) -> Tensor:
+    """base + rows, (m, ...); or, mirrored, base + row and base − row in turn, (2m, ...)."""
+    if not mirrored:
+        return base + rows
+    signs = _plus_minus(rows.dim() - 1, rows.dtype, rows.device)
+    return torch.addcmul(base, signs, rows.unsqueeze(1)).flatten(0, 1)
+
+
+@dataclass(frozen=True)
+class Block(ABC):
+    """Particle i is center + offset i. If `mirrored`, particles 2k and 2k + 1 are center ± offset k.
+
+    By (B-10) shared noise keeps a mirrored swarm mirrored, which halves its memory and most of its work.
+    """
+
+    center: Tensor
+    rows: Tensor  # (m, ...): what is stored of each offset.
+    mirrored: bool
+
+    def __len__(self) -> int:
+        return len(self.rows) * (2 if self.mirrored else 1)
+
+    def select(self, start: int, stop: int) -> "Block":
+        """Particles start to stop, without a copy unless the ends split a pair."""
+        if start == 0 and stop == len(self):
+            return self
+        if not self.mirrored:
+            return replace(self, rows=self.rows[start:stop])
+        pairs = replace(self, rows=self.rows[start // 2 : (stop + 1) // 2])
+        if start % 2 == 0 and stop % 2 == 0:
+            return pairs
+        return pairs.unmirrored().select(start % 2, start % 2 + stop - start)
+
+    def write_out(self) -> Tensor:
+        """The particles themselves, (n, *shape), in new memory."""
+        return unfold(self.center, self.offsets(), self.mirrored)
+
+    def mean_offset(self, weights: Tensor, guard: bool) -> Tensor:
+        """Σ wⁱ (Xⁱ − center). For `guard`, see `weighted_sum`."""
+        weights = weights.to(self.center)
+        coefficients = weights[0::2] - weights[1::2] if self.mirrored else weights
+        return self._combine(coefficients, guard).view(self.center.shape)
+
+    def square_distances(self, point: Tensor | float) -> Tensor:
+        """|Xⁱ − point|², (n,), without writing the particles out."""
+        gap = self.center - point
+        inner, squares = self._moments(gap)
+        cross = unfold(gap.square().sum(), 2 * inner, self.mirrored)
+        return (cross + squares.repeat_interleave(2 if self.mirrored else 1)).clamp_(min=0)
+
+    @abstractmethod
+    def offsets(self) -> Tensor:
+        """(m, *shape)."""
+
+    @abstractmethod
+    def unmirrored(self) -> "Block":
+        """The same particles, with a row for each."""
+
+    @abstractmethod
+    def _combine(self, coefficients: Tensor, guard: bool) -> Tensor:
+        """Σ coefficient k × offset k."""
+
+    @abstractmethod
+    def _moments(self, gap: Tensor) -> tuple[Tensor, Tensor]:
+        """⟨offset, gap⟩ and |offset|², each (m,)."""

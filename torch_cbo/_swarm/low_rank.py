@@ -1,0 +1,55 @@
+"""Offsets of low rank, stored as their factors. The idea is EGGROLL's (arXiv 2511.16652)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .block import Block
+from .noise import Draws
+from .update import product
+
+
+class LowRank(Block):
+    """The tensor is seen as a matrix (out, in). `rows` is (m, rank, out + in): both factors, side by side."""
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """left (m, rank, out) and right (m, rank, in), with offset = leftᵀ right."""
+        out = len(self.center)
+        return self.rows[..., :out], self.rows[..., out:]
+
+    def offsets(self) -> Tensor:
+        left, right = self.factors()
+        matrices = left.mT * right if left.shape[1] == 1 else product(left.mT, right)
+        return matrices.reshape(len(left), *self.center.shape)
+
+    def unmirrored(self) -> "LowRank":
+        if not self.mirrored:
+            return self
+        rows = self.rows.repeat_interleave(2, dim=0)
+        rows[1::2, :, : len(self.center)].neg_()
+        return LowRank(self.center, rows, False)
+
+    def _combine(self, coefficients: Tensor, guard: bool) -> Tensor:
+        left, right = self.factors()  # Drawn anew each step, so they cannot overflow and need no guard.
+        return product((left * coefficients[:, None, None]).flatten(0, 1).T, right.flatten(0, 1))
+
+    def _moments(self, gap: Tensor) -> tuple[Tensor, Tensor]:
+        left, right = self.factors()
+        inner = (product(right.flatten(0, 1), gap.flatten(1).T).view(left.shape) * left).sum((1, 2))
+        return inner, (product(left, left.mT) * product(right, right.mT)).sum((1, 2))
+
+
+def row_size(shape: torch.Size, rank: int | None) -> int | None:
+    """How many numbers a low-rank offset of this shape stores; None if it is kept dense."""
+    if rank is None or len(shape) < 2 or not shape.numel():
+        return None
+    return rank * (shape[0] + shape[1:].numel())
+
+
+def start_low_rank(center: Tensor, scale: float, rank: int, mirrored: bool, draws: Draws) -> LowRank:
+    """Offsets with random signs for factors, whose entries have standard deviation `scale`."""
+    rows = center.new_empty(len(draws.rows(mirrored)), rank, len(center) + center[0].numel())
+    for slab in draws.slabs(rows[0].numel(), mirrored, center.device):
+        slab.fill_signs(rows[slab.rows], math.sqrt(scale / math.sqrt(rank)))
+    return LowRank(center, rows, mirrored)

@@ -1,0 +1,140 @@
+"""The whole swarm: a block for each trainable tensor. Every change returns a new `Swarm`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..schemes import Scheme
+from .block import Block
+from .dense import Dense, move_dense, start_dense
+from .low_rank import row_size, start_low_rank
+from .noise import Draws
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How the swarm is made and moved."""
+
+    n_particles: int
+    scheme: Scheme
+    shared: bool
+    rank: int | None
+
+    @property
+    def mirrored(self) -> bool:
+        return self.n_particles % 2 == 0 and (self.shared or self.rank is not None)
+
+    def start(self, center: Tensor, scale: float, draws: Draws) -> Block:
+        if self.rank is not None and row_size(center.shape, self.rank):
+            return start_low_rank(center, scale, self.rank, self.mirrored, draws)
+        return start_dense(center, scale, self.mirrored, draws)
+
+    def bytes_per_particle(self, tensor: Tensor) -> int:
+        """Counts the swarm twice, since a move writes the new one beside the old."""
+        size = row_size(tensor.shape, self.rank) or tensor.numel()
+        return size * working_dtype(tensor).itemsize * (1 if self.mirrored else 2)
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    """Half precision would round small moves away, so the swarm is never below float32."""
+    return torch.promote_types(tensor.dtype, torch.float32)
+
+
+def flatten(tensors: list[Tensor], *lead: int) -> Tensor:
+    """Tensors of shape (*lead, ...) side by side as (*lead, d), on the first one's device."""
+    return torch.cat([tensor.reshape(*lead, -1).to(tensors[0].device) for tensor in tensors], dim=-1)
+
+
+@dataclass(frozen=True)
+class Swarm:
+    """Tensors are keyed by their position among all the optimizer's parameters, frozen ones included."""
+
+    seed: int
+    steps: int
+    n_particles: int
+    share: range  # The particles that this process holds.
+    blocks: dict[int, Block]
+    consensus: dict[int, Tensor]
+
+    def _draws(self, index: int, steps: int) -> Draws:
+        return Draws((self.seed, steps, index), self.share, self.n_particles)
+
+    def particles(self) -> Tensor:
+        return flatten([block.write_out() for block in self.blocks.values()], len(self.share))
+
+    def mean_square_gap(self) -> float:
+        """The mean of |Xⁱ − X*|² over the particles held."""
+        parts = (block.square_distances(self.consensus[i]).mean() for i, block in self.blocks.items())
+        return sum(float(part) for part in parts)
+
+    def among_all(self, held: Tensor) -> Tensor:
+        """A value for each particle held, padded with zeros to one for each of the N."""
+        return torch.nn.functional.pad(held, (self.share.start, self.n_particles - self.share.stop))
+
+    def penalties(self, decay: dict[int, float]) -> Tensor:
+        """Σ decay/2 · |Xⁱ|² over the tensors, (N,), for the particles held."""
+        parts = [rate / 2 * self.blocks[i].square_distances(0.0) for i, rate in decay.items() if rate]
+        return self.among_all(flatten([part[:, None] for part in parts], len(self.share)).sum(1))
+
+    def holding(self, share: range) -> "Swarm":
+        """The swarm cut down to `share`."""
+        if share == self.share:
+            return self
+        start, stop = share.start - self.share.start, share.stop - self.share.start
+        if self.blocks and (start < 0 or stop > len(self.share)):
+            raise ValueError(
+                f"Only particles {self.share.start} to {self.share.stop - 1} are here, one process's share. To "
+                "store them all, call consolidate_state_dict() on every rank, then state_dict() on rank 0."
+            )
+        return replace(self, share=share, blocks={i: b.select(start, stop) for i, b in self.blocks.items()})
+
+    def following(self, tensors: dict[int, Tensor], rule: Rule, scale: Callable[[int], float]) -> "Swarm":
+        """The swarm carried along with whatever happened to `tensors` since they were given the consensus.
+
+        It adds their difference, which is exactly 0 if nothing happened, rather than test for one:
+        a test would wait for the device.
+        """
+        blocks, consensus = {}, {}
+        for index, tensor in tensors.items():
+            dtype, block = working_dtype(tensor), self.blocks.get(index)
+            if block is None or block.center.shape != tensor.shape:
+                consensus[index] = tensor.to(dtype, memory_format=torch.contiguous_format, copy=True)
+                blocks[index] = rule.start(consensus[index], scale(index), self._draws(index, self.steps))
+                continue
+            last = self.consensus[index].to(tensor.device, dtype)
+            shift = tensor.to(dtype).contiguous() - last.to(tensor.dtype)
+            consensus[index] = last + shift
+            blocks[index] = type(block)(block.center.to(last) + shift, block.rows.to(last), block.mirrored)
+        return replace(self, blocks=blocks, consensus=consensus)
+
+    def placed(self, particles: Tensor) -> "Swarm":
+        """The swarm at `particles`, (N, d). A centre of zero lets them be read back exactly."""
+        held = particles[self.share.start : self.share.stop]
+        columns = held.split([center.numel() for center in self.consensus.values()], dim=1)
+        blocks: dict[int, Block] = {}
+        for (index, like), part in zip(self.consensus.items(), columns, strict=True):
+            rows = like.new_empty(len(held), *like.shape).copy_(part.reshape(len(held), *like.shape))
+            blocks[index] = Dense(torch.zeros_like(like), rows, False)
+        return replace(self, blocks=blocks)
+
+    def mean_offsets(self, weights: Tensor, guard: bool) -> list[Tensor]:
+        """This share's part of X* − center for each tensor, from the weights of all N particles."""
+        held = weights[self.share.start : self.share.stop]
+        return [block.mean_offset(held, guard) for block in self.blocks.values()]
+
+    def moved(
+        self, means: list[Tensor], rule: Rule, scale: Callable[[int], float], spare: "Swarm | None"
+    ) -> "Swarm":
+        """The swarm one step on. `spare` is an earlier swarm whose memory may be overwritten."""
+        blocks, consensus = {}, {}
+        for (index, block), mean in zip(self.blocks.items(), means, strict=True):
+            draws = self._draws(index, self.steps + 1)
+            consensus[index] = block.center + mean
+            if rule.rank is not None:
+                blocks[index] = rule.start(consensus[index], scale(index), draws)
+                continue
+            memory = spare.blocks[index].rows if spare and index in spare.blocks else None
+            blocks[index] = move_dense(block, mean, rule.scheme, rule.shared, scale(index), draws, memory)
+        return replace(self, steps=self.steps + 1, blocks=blocks, consensus=consensus)

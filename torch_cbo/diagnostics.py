@@ -1,0 +1,77 @@
+"""The record of one step."""
+
+import math
+from dataclasses import dataclass, field, fields
+
+from ._swarm.swarm import Swarm
+
+__all__ = ["Diagnostics"]
+
+
+class _Motion:
+    """What costs a pass over the swarm. It lets go of both swarms once it has measured them."""
+
+    def __init__(self, before: Swarm, after: Swarm, before_is_whole: bool) -> None:
+        self._pending: tuple[Swarm, Swarm, bool] | None = before, after, before_is_whole
+        self._values: dict[str, float] = {}
+
+    def measure(self) -> dict[str, float]:
+        if self._pending is not None:
+            before, after, before_is_whole = self._pending
+            now, then = after.mean_square_gap(), before.mean_square_gap() if before_is_whole else math.nan
+            moves = (float((after.consensus[i] - old).norm()) for i, old in before.consensus.items())
+            self._values = {
+                "spread": math.sqrt(now),
+                "contraction": now / then if then else math.nan,
+                "consensus_move": math.hypot(*moves),
+            }
+            self._pending = None
+        return self._values
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_values": self.measure(), "_pending": None}
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """One step, as `CBO.diagnostics` gives it. A record stays true of its step, so it can be kept.
+
+    The losses are the closure's own, without weight decay, and leave out those that are not finite.
+    """
+
+    step: int
+    """Steps taken, this one included."""
+    best_loss: float
+    mean_loss: float
+    weighted_loss: float
+    """The mean under the Gibbs weights."""
+    beta: float
+    effective_sample_size: float
+    """1 / Σ w²: from 1, when one particle has all the weight, to N."""
+    non_finite: int
+    """Particles whose loss was NaN or infinite."""
+    predicted_contraction: float
+    """The paper's (1 − γ)² + ζ². `contraction` follows it only if `exploring` is false."""
+    exploring: bool
+    """Whether any lr was above 0."""
+    _motion: _Motion = field(repr=False, compare=False)
+
+    @property
+    def spread(self) -> float:
+        """The root mean square of |Xⁱ − X*| after the move."""
+        return self._motion.measure()["spread"]
+
+    @property
+    def contraction(self) -> float:
+        """spread² over the spread² of the step before; NaN if that was 0."""
+        return self._motion.measure()["contraction"]
+
+    @property
+    def consensus_move(self) -> float:
+        """How far the step moved the model's weights."""
+        return self._motion.measure()["consensus_move"]
+
+    def as_dict(self) -> dict[str, float]:
+        """Every field, the costly ones included."""
+        cheap = {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
+        return {**cheap, **self._motion.measure()}
