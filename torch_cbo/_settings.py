@@ -45,10 +45,14 @@ def tidy(group: dict[str, Any], scheme: Scheme | None) -> dict[str, Any]:
     }
 
 
-def exploration_scale(shape: torch.Size) -> float:
-    """Exploration per unit of lr. A unit with more inputs sums more noise, so each of its weights gets less."""
-    fan_in = shape[1:].numel() if len(shape) > 1 else shape.numel()
-    return max(fan_in, 1) ** -0.25
+def exploration_scale(shape: torch.Size, n_particles: int) -> float:
+    """Exploration per unit of lr, in each weight.
+
+    A unit with more inputs sums more noise, so its weights get less. A short vector is taken for a bias, whose
+    fan-in is 1. The consensus averages N offsets, so √N keeps the length of its step the same at any N.
+    """
+    fan_in = shape[1:].numel() if len(shape) > 1 else shape.numel() / 16
+    return max(fan_in, 1) ** -0.25 * (n_particles / 100) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -64,10 +68,10 @@ class Settings:
     weight_decay: dict[int, float]
 
     def scale(self, index: int) -> float:
-        return self.lr[index] * exploration_scale(self.params[index].shape)
+        return self.lr[index] * exploration_scale(self.params[index].shape, self.rule.n_particles)
 
     def start_scale(self, index: int) -> float:
-        return self.scale(index) or DEFAULT_LR * exploration_scale(self.params[index].shape)
+        return self.scale(index) or DEFAULT_LR * exploration_scale(self.params[index].shape, self.rule.n_particles)
 
 
 def read(groups: list[dict[str, Any]], scheme: Scheme | None) -> Settings:

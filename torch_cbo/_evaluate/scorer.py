@@ -51,7 +51,7 @@ def _disagreement(call: Call, blocks: list[Block], losses: Tensor) -> str | None
     return None
 
 
-def _reason(error: Exception) -> str:
+def why_unbatchable(error: Exception) -> str:
     text = str(error)
     if ".item()" in text:
         return "it turns a tensor into a Python number, as .item() and float() do"
@@ -95,7 +95,7 @@ class Scorer:
             except Exception as error:
                 if _succeeds(call, blocks, size, path):
                     raise  # It came and went, so it is the closure's own fault, not batching's.
-                problem = _reason(error)
+                problem = why_unbatchable(error)
                 continue
             if not losses.isfinite().any():
                 problem = "it uses a parameter or a metric in a way that batching cannot follow"

@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from .quiet import BACKWARD, TO_NUMPY
 
-_CACHE_BYTES = 4 * 2**20  # A chunk's largest activation on a CPU.
+_CACHE_BYTES = 12 * 2**20  # A chunk's largest activation on a CPU.
 _MEMORY_BYTES = 128 * 2**20  # All of a chunk's activations and weights.
 
 
@@ -81,7 +81,5 @@ class Watcher(TorchFunctionMode):
         size = _MEMORY_BYTES // (self._total + sum(p.numel() * p.element_size() for p in self._params))
         if self._params[0].device.type == "cpu":
             size = min(size, max(_CACHE_BYTES // self._largest, 8 * self._shared // self._total, 2))
-        if size < 2:
-            return 1
-        pairs = -(-n_particles // 2)
-        return 2 * -(-pairs // -(-pairs // (size // 2)))  # Chunks of equal size that split no pair.
+        # A power of two splits no pair, and fills whole vectors when particles become channels.
+        return n_particles if size >= n_particles else 2 ** (max(size, 1).bit_length() - 1)
