@@ -85,8 +85,8 @@ def read(groups: list[dict[str, Any]], scheme: Scheme | None) -> Settings:
                     f"and {other[name]!r}. Only lr and weight_decay can differ by group."
                 )
     members = [(p, values) for group, values in zip(groups, tidied, strict=True) for p in group["params"]]
-    positions = {id(p): i for i, (p, _) in enumerate(members) if p.requires_grad}  # A tied tensor counts once.
-    kept = sorted(positions.values())
+    first_place = {id(p): i for i, (p, _) in reversed(list(enumerate(members)))}  # A tied tensor counts once.
+    kept = [i for i in sorted(first_place.values()) if members[i][0].requires_grad]
     moves = scheme or General(first["gamma"], first["zeta"])
     return Settings(
         Rule(first["n_particles"], moves, first["noise"] == "shared", first["rank"]),

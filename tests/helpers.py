@@ -1,0 +1,78 @@
+"""The oracle that fast paths are held to, and small fixtures."""
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from torch_cbo import CBO
+from torch_cbo._evaluate.scorer import Path
+
+TUNED, BATCHED, LOOP = Path
+
+
+def small_net(seed=0, dtype=torch.float32):
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(5, 8), nn.Tanh(), nn.Linear(8, 3)).to(dtype)
+
+
+def data(seed=0, count=16, dtype=torch.float32):
+    x = torch.randn(count, 5, generator=torch.Generator().manual_seed(seed))
+    return x.to(dtype), x[:, :3].argmax(1)
+
+
+def train(model, optimizer, steps):
+    for step in steps:
+        x, y = data(step, dtype=next(model.parameters()).dtype)
+        optimizer.step(lambda: F.cross_entropy(model(x), y))
+
+
+def flat(params):
+    return torch.cat([p.detach().reshape(-1) for p in params])
+
+
+def trainable(optimizer):
+    return list({id(p): p for g in optimizer.param_groups for p in g["params"] if p.requires_grad}.values())
+
+
+def put(params, vector):
+    with torch.no_grad():
+        for p, part in zip(params, vector.split([p.numel() for p in params]), strict=True):
+            p.copy_(part.view(p.shape))
+
+
+def loop_losses(optimizer, closure, model=None):
+    """The plain loop: each particle in turn, from the same random state and the same buffers."""
+    params, random_state = trainable(optimizer), torch.get_rng_state()
+    weights, losses = flat(params), []
+    buffers = {name: buffer.clone() for name, buffer in model.named_buffers()} if model else {}
+    for particle in optimizer.particles:
+        put(params, particle)
+        torch.clear_autocast_cache()
+        losses.append(float(torch.as_tensor(closure(), dtype=torch.float64).detach()))
+        torch.set_rng_state(random_state)
+        for name, buffer in buffers.items():
+            model.get_buffer(name).detach().copy_(buffer)
+    put(params, weights)
+    for p in params:
+        p.grad = None
+    return torch.tensor(losses, dtype=torch.float64)
+
+
+def last_losses(optimizer):
+    return optimizer._run.last.losses
+
+
+def paths(optimizer):
+    return set(optimizer._run.scorer._paths.values())
+
+
+def check(params, closure, *, model=None, path=TUNED, tolerance=2e-5, **settings):
+    """Two steps give the plain loop's losses, on `path`: the first is verified by the scorer, the second not."""
+    optimizer = params if isinstance(params, CBO) else CBO(params, **{"n_particles": 6, "lr": 0.8, **settings})
+    for _ in range(2):
+        expected = loop_losses(optimizer, closure, model)
+        assert len(expected.unique()) > 1, "the particles must differ, or the comparison shows nothing"
+        optimizer.step(closure)
+        torch.testing.assert_close(last_losses(optimizer), expected, rtol=tolerance, atol=tolerance)
+    assert path is None or paths(optimizer) == {path}
+    return optimizer

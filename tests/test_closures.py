@@ -1,0 +1,207 @@
+"""Each kind of closure gives the plain loop's losses."""
+
+import random
+import warnings
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+import torchmetrics
+from helpers import BATCHED, LOOP, check, data, last_losses, loop_losses, small_net
+from torch import nn
+
+from torch_cbo import CBO
+
+
+def backward(model, x, y, params):
+    model.zero_grad()
+    loss = F.cross_entropy(model(x), y)
+    loss.backward()
+    nn.utils.clip_grad_norm_(params, 1.0)
+    return loss
+
+
+def clamps_in_place(model, x, y, params):
+    with torch.no_grad():
+        params[0].data.clamp_(-0.2, 0.2)
+    return F.cross_entropy(model(x), y)
+
+
+class Sign(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x.sign()
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return gradient
+
+
+BATCHABLE = {
+    "ordinary": lambda m, x, y, ps: F.cross_entropy(m(x), y),
+    "backward": backward,
+    "forward": lambda m, x, y, ps: F.cross_entropy(m.forward(x), y),
+    "single layers": lambda m, x, y, ps: F.cross_entropy(m[2].forward(m[0](x).relu()), y),
+    "twice": lambda m, x, y, ps: F.mse_loss(m(x), m(2 * x)),
+    "error rate": lambda m, x, y, ps: (m(x).argmax(1) != y).float().mean(),
+    "error count": lambda m, x, y, ps: (torch.argmax(m(x), dim=-1) != y).sum(),
+    "captured list": lambda m, x, y, ps: F.cross_entropy(m(x), y) + sum(p.abs().sum() for p in ps),
+    "list as argument": lambda m, x, y, ps: torch.cat(tensors=[ps[1], ps[3]]).norm(),
+    "as a vector": lambda m, x, y, ps: nn.utils.parameters_to_vector(ps).norm(),
+    "functional": lambda m, x, y, ps: (F.linear(x, weight=ps[0]) @ ps[2].T).sum(),
+    "data": lambda m, x, y, ps: (x @ ps[0].data.T).square().mean(),
+    "view": lambda m, x, y, ps: m(x).view(-1)[::2].view_as(x[:8, :3]).square().sum(),
+    "one element": lambda m, x, y, ps: m(x)[0, :1],
+    "in place": clamps_in_place,
+    "autograd function": lambda m, x, y, ps: F.linear(x, Sign.apply(ps[0])).square().mean(),
+    "own vmap": lambda m, x, y, ps: torch.vmap(m)(x).square().mean(),
+    "random input": lambda m, x, y, ps: F.cross_entropy(m(x + torch.randn_like(x)), y),
+    "masked": lambda m, x, y, ps: m(x)[y == 1].sum(),
+}
+LOOPED = {
+    r"\.item\(\)": lambda m, x, y, ps: F.cross_entropy(m(x), y).item(),
+    "NumPy": lambda m, x, y, ps: np.square(m(x).detach().numpy()).mean(),
+    "`if`": lambda m, x, y, ps: m(x).sum() if m(x).sum() > 0 else m(x).square().sum(),
+    "under vmap it raised": lambda m, x, y, ps: (lambda z: torch.autograd.grad(m(z).sum(), z)[0].norm())(
+        x.clone().requires_grad_()
+    ),
+}
+
+
+@pytest.mark.parametrize("settings", [{}, {"n_particles": 7, "chunk_size": 3}, {"rank": 1}], ids=str)
+@pytest.mark.parametrize("kind", BATCHABLE)
+def test_ordinary_closures_are_batched(kind, settings):
+    model, (x, y) = small_net(), data()
+    params = list(model.parameters())
+    check(params, lambda: BATCHABLE[kind](model, x, y, params), **settings)
+
+
+@pytest.mark.parametrize("reason", LOOPED)
+def test_other_closures_loop_with_one_warning_that_says_why(reason):
+    model, (x, y) = small_net(), data()
+    with pytest.warns(UserWarning, match=f"once per particle.*{reason}") as caught:
+        check(model.parameters(), lambda: LOOPED[reason](model, x, y, None), path=LOOP)
+    assert len(caught) == 1
+
+
+def test_after_the_first_step_the_closure_runs_twice_a_step():
+    model, (x, y), calls = small_net(), data(), []
+    optimizer = CBO(model.parameters())
+    for _ in range(2):
+        calls.clear()
+        optimizer.step(lambda: calls.append(None) or F.cross_entropy(model(x), y))
+    assert len(calls) == 2
+
+
+def test_bare_parameters_need_no_module():
+    a, b = nn.Parameter(torch.randn(3, dtype=torch.float64)), torch.tensor(1.0, requires_grad=True)
+    check([a, b], lambda: (a * b).sin().sum())
+    check([b], lambda: b, n_particles=20)
+
+
+@pytest.mark.parametrize("loss", [lambda out: out.square().mean(), lambda out: (out > 0).float().mean()])
+def test_a_view_of_a_parameter_made_earlier_is_not_silently_wrong(loss):
+    model, (x, _) = small_net(), data()
+    alias = model[0].weight.detach().T
+    with pytest.warns(UserWarning, match="once per particle"):
+        check(model.parameters(), lambda: loss(x @ alias + model[0].bias), path=LOOP)
+
+
+def test_a_change_through_a_view_that_batching_copies_is_not_silently_wrong():
+    model, (x, _) = small_net(), data()
+
+    def closure():
+        out = model(x)
+        out.view(-1).mul_(3)
+        return out.square().mean()
+
+    check(model.parameters(), closure, path=BATCHED)
+
+
+def test_a_closure_that_changes_kind_is_checked_again():
+    model, (x, y) = small_net(), data()
+    optimizer = check(model.parameters(), lambda: F.cross_entropy(model(x), y))
+    alias = model[2].bias.detach()
+    with pytest.warns(UserWarning, match="once per particle"):
+        check(optimizer, lambda: F.cross_entropy(model(x), y) + (alias > 0).sum(), path=None)
+
+
+def test_every_particle_meets_the_same_draws_from_any_generator():
+    p, own = nn.Parameter(torch.zeros(20)), torch.Generator()
+    optimizer, draws = CBO([p], n_particles=6, chunk_size=2), []
+
+    def closure():
+        draws.append((random.random(), np.random.rand()))
+        return p.sum() + sum(draws[-1]) + torch.rand((), generator=own) + torch.rand(())
+
+    for _ in range(2):
+        sums, entry = optimizer.particles.sum(1), p.sum().item()
+        noise = optimizer.step(closure) - entry
+        torch.testing.assert_close(last_losses(optimizer).float(), sums + noise)
+    assert len(set(draws)) == 2
+
+
+def test_a_closure_that_fetches_its_own_batch_is_told_so():
+    model, seeds = small_net(), iter(range(1000))
+    with pytest.warns(UserWarning, match="different losses for the same weights"):
+        CBO(model.parameters(), n_particles=4).step(lambda: model(data(next(seeds))[0]).square().mean())
+
+
+@pytest.mark.parametrize("keep", [lambda loss: loss, torch.Tensor.detach])
+def test_keeping_a_batched_tensor_warns_once_with_the_remedy(keep):
+    model, (x, y), history = small_net(), data(), []
+    optimizer = CBO(model.parameters())
+
+    def closure():
+        history.append(keep(loss := F.cross_entropy(model(x), y)))
+        return loss
+
+    with pytest.warns(UserWarning, match=r"kept a tensor.*step\(\) returns") as caught:
+        optimizer.step(closure)
+        optimizer.step(closure)
+    assert len(caught) == 1
+
+
+def test_only_the_ordinary_call_changes_a_modules_attributes():
+    class Remembering(nn.Linear):
+        calls = 0
+
+        def forward(self, x):
+            self.calls += 1
+            self.output = super().forward(x) * self.calls
+            return self.output
+
+    model, (x, _) = Remembering(5, 2), data()
+    optimizer = CBO(model.parameters(), chunk_size=10)
+    expected = loop_losses(optimizer, lambda: F.linear(x, model.weight, model.bias).sum())
+    loss = optimizer.step(lambda: model.forward(x).sum())
+    assert model.calls == 1 and model.output.sum() == loss
+    torch.testing.assert_close(last_losses(optimizer), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("use", ["forward", "update"])
+def test_a_metric_counts_each_batch_once_while_the_swarm_stays_batched(use):
+    model, (x, y) = small_net(), data()
+    metric = torchmetrics.Accuracy("multiclass", num_classes=3)
+
+    def closure():
+        getattr(metric, use)(out := model(x), y)
+        return F.cross_entropy(out, y)
+
+    expected = (model(x).argmax(1) == y).float().mean()
+    CBO(model.parameters()).step(closure)
+    assert metric.compute() == expected and metric.tp + metric.fn == len(y)
+
+
+def test_a_loss_computed_by_a_metric_gets_its_value():
+    model, (x, y) = small_net(), data()
+    metric = torchmetrics.MeanSquaredError()
+    optimizer = CBO(model.parameters(), n_particles=6)
+    expected = loop_losses(optimizer, lambda: F.mse_loss(model(x), x[:, :3]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "CBO runs the closure once per particle")
+        optimizer.step(lambda: metric(model(x), x[:, :3].contiguous()))
+    torch.testing.assert_close(last_losses(optimizer), expected, atol=1e-6, rtol=0)
+    assert metric.total == 3 * len(y)

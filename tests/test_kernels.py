@@ -1,0 +1,182 @@
+"""The tuned kernels give the plain loop's losses, for the options that they take and those that they leave."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import check, last_losses
+from torch import nn
+
+from torch_cbo import CBO
+from torch_cbo._swarm.block import Block
+
+SWARMS = pytest.mark.parametrize(
+    "swarm",
+    [{}, {"n_particles": 5, "chunk_size": 2}, {"chunk_size": 3}, {"rank": 1}, {"rank": 3, "n_particles": 5}],
+    ids=str,
+)
+
+
+def probe(out):
+    """A loss that tells every position of the output from every other."""
+    return (out.reshape(-1) * torch.arange(out.numel()).sin()).tanh().mean() * 10
+
+
+@SWARMS
+@pytest.mark.parametrize("shape", [(20,), (1, 20), (4, 20), (2, 3, 20), (70, 20)])
+@pytest.mark.parametrize("frozen", [None, "0.weight", "2.weight", "0.bias"])
+def test_linear_layers(swarm, shape, frozen):
+    model = nn.Sequential(nn.Linear(20, 30), nn.ReLU(inplace=True), nn.Linear(30, 25), nn.Linear(25, 1, False))
+    if frozen:
+        model.get_parameter(frozen).requires_grad_(False)
+    x = torch.randn(shape)
+    check(model.parameters(), lambda: probe(model(x) + 1) + model(x).sum(), **swarm)
+
+
+@pytest.mark.parametrize("swarm", [{"n_particles": 20}, {"n_particles": 11}, {"n_particles": 440, "rank": 1}], ids=str)
+def test_a_large_linear_layer(swarm):
+    model, x = nn.Linear(600, 24), torch.randn(600, 128).T
+    check(model.parameters(), lambda: probe(model(x)), lr=0.1, **swarm)
+
+
+def test_odd_shapes_of_linear():
+    weight, vector, bias = (nn.Parameter(torch.randn(shape)) for shape in [(3, 5), (5,), (1,)])
+    x = torch.randn(4, 5)
+    check([weight, vector, bias], lambda: probe(F.linear(x, weight, bias)) + probe(F.linear(x, vector)))
+    check([weight, vector], lambda: probe(F.linear(weight, weight)) + probe(F.linear(vector, weight)))
+    check([weight], lambda: F.linear(x[:0], weight).sum() + weight.sum())
+
+
+@pytest.mark.parametrize("swarm", [{}, {"rank": 1}], ids=str)
+def test_a_first_layers_weights_are_never_written_out(swarm, monkeypatch):
+    model, x, written = nn.Linear(30, 20), torch.randn(4, 30), []
+    optimizer = check(model.parameters(), lambda: probe(model(x)), **swarm)
+    original = Block.write_out
+    monkeypatch.setattr(Block, "write_out", lambda block: written.append(block.center.shape) or original(block))
+    optimizer.step(lambda: probe(model(x)))
+    assert written == [model.bias.shape]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"reduction": "sum"},
+        {"reduction": "none"},
+        {"ignore_index": 1},
+        {"label_smoothing": 0.2},
+        {"weight": torch.tensor([1.0, 2.0, 0.5])},
+        {"weight": torch.tensor([1.0, 2.0, 0.5]), "ignore_index": 2, "label_smoothing": 0.1},
+    ],
+    ids=str,
+)
+def test_cross_entropy_options(options):
+    model, x, y = nn.Linear(5, 3), torch.randn(9, 5), torch.arange(9) % 3
+    y[0] = options.get("ignore_index", -100)
+    check(model.parameters(), lambda: F.cross_entropy(model(x), y, **options).square().sum(), tolerance=1e-4)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda out, y: F.cross_entropy(out, F.one_hot(y).float()),
+        lambda out, y: F.cross_entropy(out[0], y[0]),
+        lambda out, y: F.cross_entropy(out.T[None], y[None]),
+        lambda out, y: F.cross_entropy(out, out.argmax(1)),
+        lambda out, y: F.nll_loss(F.log_softmax(out, 1), y),
+        lambda out, y: probe(F.softmax(out, dim=0)) + probe(F.softmax(out, dim=-1, dtype=torch.float64)),
+        lambda out, y: probe(out.argmax(0)) + out.argmax() + probe(out.argmax(-1, keepdim=True)) + out.sum(),
+        lambda out, y: probe(out.round().argmax(1)) + out.sum(),
+    ],
+)
+def test_other_reductions_over_classes(loss):
+    model, x, y = nn.Linear(5, 3), torch.randn(9, 5), torch.arange(9) % 3
+    check(model.parameters(), lambda: loss(model(x), y))
+
+
+@SWARMS
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"stride": (2, 1), "padding": (1, 2)},
+        {"dilation": 2, "padding": "same"},
+        {"groups": 2, "bias": False},
+        {"groups": 6},
+        {"padding": 1, "padding_mode": "circular"},
+        {"padding": 1, "padding_mode": "reflect"},
+    ],
+    ids=str,
+)
+def test_convolution_options(swarm, options):
+    model = nn.Sequential(nn.Conv2d(6, 6, 3, **options), nn.ReLU(), nn.Conv2d(6, 12, (3, 1), **options))
+    x = torch.randn(2, 6, 9, 8)
+    check(model.parameters(), lambda: probe(model(x).view(2, -1)), **swarm)
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 6, 6), (1, 1, 3, 3), (1, 6, 6)])
+@pytest.mark.parametrize("frozen", ["0.weight", "1.weight", "1.bias"])
+def test_convolutions_of_one_channel_and_partly_frozen(shape, frozen):
+    model, x = nn.Sequential(nn.Conv2d(1, 1, 3), nn.Conv2d(1, 5, 1)), torch.randn(shape)
+    model.get_parameter(frozen).requires_grad_(False)
+    check(model.parameters(), lambda: probe(model(x)), n_particles=5, chunk_size=4)
+
+
+@pytest.mark.parametrize(
+    "pool",
+    [
+        nn.MaxPool2d(2),
+        nn.MaxPool2d((3, 1)),
+        nn.MaxPool2d(1),
+        nn.MaxPool2d(5),
+        nn.MaxPool2d(2, ceil_mode=True),
+        nn.MaxPool2d(3, 2, 1),
+        nn.MaxPool2d(2, dilation=2),
+        lambda x: F.max_pool2d(x, 2, return_indices=True)[1] + x.sum(),
+        lambda x: F.max_pool2d(x[0], [2]),
+        nn.AvgPool2d(2),
+        nn.AvgPool2d(3, 2, 1, count_include_pad=False),
+        nn.AdaptiveAvgPool2d(1),
+        nn.AdaptiveAvgPool2d((2, None)),
+        nn.AdaptiveMaxPool2d(2),
+    ],
+)
+def test_pooling(pool):
+    model, x = nn.Conv2d(2, 3, 3), torch.randn(2, 2, 9, 7)
+    check(model.parameters(), lambda: probe(pool(model(x))))
+
+
+@SWARMS
+def test_autocast_scores_in_low_precision_and_the_weights_keep_theirs(swarm):
+    model = nn.Sequential(nn.Conv2d(1, 2, 3), nn.MaxPool2d(2), nn.Flatten(), nn.Linear(8, 9), nn.Linear(9, 3))
+    first, x, y, seen = nn.Linear(6, 6), torch.randn(8, 1, 6, 6), torch.arange(8) % 3, set()
+
+    def closure():
+        with torch.autocast("cpu", torch.bfloat16):
+            out = model(hidden := first(x))
+            seen.update([hidden.dtype, out.dtype])
+            return F.cross_entropy(out, y)
+
+    optimizer = check([*first.parameters(), *model.parameters()], closure, tolerance=0.02, **swarm)
+    assert seen == {torch.bfloat16} and optimizer.particles.dtype == first.weight.dtype == torch.float32
+
+
+def test_chunk_size_changes_only_rounding():
+    model, x = nn.Linear(5, 3), torch.randn(4, 5)
+    state, losses = {k: v.clone() for k, v in model.state_dict().items()}, []
+    for size in (None, 1, 7):
+        model.load_state_dict(state)
+        optimizer = CBO(model.parameters(), chunk_size=size, seed=0)
+        optimizer.step(lambda: probe(model(x)))
+        losses.append(last_losses(optimizer))
+    torch.testing.assert_close(losses[1:], [losses[0]] * 2, atol=1e-5, rtol=0)
+
+
+def test_chunks_do_not_grow_with_the_swarm():
+    model, x, counts = nn.Conv2d(1, 8, 1), torch.randn(32, 1, 32, 32), []
+    for n in (32, 64):
+        optimizer, calls = CBO(model.parameters(), n_particles=n), []
+        for _ in range(2):
+            calls.clear()
+            optimizer.step(lambda: calls.append(None) or model(x).square().mean())
+        counts.append(len(calls) - 1)
+    assert counts[1] == 2 * counts[0] > 2
