@@ -109,13 +109,17 @@ class CBO(Optimizer):
         Returns the loss, detached, at the weights that the model had on entry. If it raises, the weights and
         the swarm are as they were.
         """
-        if not callable(closure):
-            got = "none" if closure is None else f"a {type(closure).__name__}"
-            raise TypeError(
-                f"CBO.step needs a closure that returns the loss, got {got}. Write "
-                "optimizer.step(lambda: loss_fn(model(x), y)), and use no gradient scaler."
-            )
-        return self._run.step(self._read(), closure, *_trainer.replayable(closure))
+        settings = self._read()
+        self._run.agree(settings)
+        with self._run.reporting_faults(settings):
+            if not callable(closure):
+                got = "none" if closure is None else f"a {type(closure).__name__}"
+                raise TypeError(
+                    f"CBO.step needs a closure that returns the loss, got {got}. Write "
+                    "optimizer.step(lambda: loss_fn(model(x), y)), and use no gradient scaler."
+                )
+            swarm = self._run.current(settings)
+        return self._run.step(settings, swarm, closure, *_trainer.replayable(closure))
 
     def ask(self) -> Tensor:
         """The particles, (N, d), to be scored elsewhere. Until `tell`, the model is free to try them in."""

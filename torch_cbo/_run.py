@@ -132,13 +132,12 @@ class Run:
             seed = team.agree(self.swarm.seed, description, list(settings.params.values()))
             self.swarm, self._agreed = replace(self.swarm, seed=seed), key
 
-    def step(self, settings: Settings, closure: Closure, replayed: Closure, is_empty: Closure | None) -> Any:
+    def step(self, settings: Settings, swarm: Swarm, closure: Closure, replayed: Closure, is_empty: Closure | None) -> Any:
         """With `is_empty`, the closure may return None, and the step is skipped if there is nothing to score."""
-        self.agree(settings)
-        swarm, params = self.current(settings), list(settings.params.values())
+        params = list(settings.params.values())
         call = self.scorer.begin(replayed, params)
         with self._all_or_nothing(params, call.modules.roll_back):
-            with self._reporting_faults(params), eager_and_silent():
+            with self.reporting_faults(settings), eager_and_silent():
                 result = call.ordinary(closure)
                 if is_empty and is_empty():
                     return None
@@ -153,7 +152,7 @@ class Run:
         asked = self.asked and settings.params.keys() == self.swarm.blocks.keys()
         swarm, params = self.swarm if asked else self.current(settings), list(settings.params.values())
         with self._all_or_nothing(params, lambda: None):
-            with self._reporting_faults(params):
+            with self.reporting_faults(settings):
                 losses = torch.as_tensor(losses, dtype=torch.float64).detach().to("cpu", copy=True)
                 if losses.shape != (len(swarm.share),):
                     raise ValueError(
@@ -174,11 +173,13 @@ class Run:
             raise
 
     @contextmanager
-    def _reporting_faults(self, params: list[Tensor]) -> Iterator[None]:
+    def reporting_faults(self, settings: Settings) -> Iterator[None]:
         try:
             yield
         except BaseException:
-            self.team().report_fault(self.swarm.n_particles + 1, params[0].device)
+            if settings.params:
+                device = next(iter(settings.params.values())).device
+                self.team().report_fault(self.swarm.n_particles + 1, device)
             raise
 
     @torch.no_grad()

@@ -1,0 +1,138 @@
+"""State dicts, pickles and copies resume a run bit for bit."""
+
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import flat, small_net, train
+from torch import nn
+
+from torch_cbo import CBO, schemes
+
+STORED = Path(__file__).parent / "stored"
+
+
+def signs(shape, generator):
+    return torch.randint(2, shape, generator=generator) * 2 - 1
+
+
+def through_a_file(value):
+    torch.save(value, file := io.BytesIO())
+    file.seek(0)
+    return torch.load(file, weights_only=True, map_location="cpu")
+
+
+def assert_same(a, b):
+    assert torch.equal(a.particles, b.particles) and torch.equal(a.consensus, b.consensus)
+    assert torch.equal(flat(a.param_groups[0]["params"]), flat(b.param_groups[0]["params"]))
+
+
+@pytest.mark.parametrize("before", [0, 3])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(
+    "shape, settings",
+    [
+        ({}, {"lr": 0.2, "weight_decay": 0.01}),
+        ({"rank": 2}, {}),
+        ({"n_particles": 5}, {"noise": "independent", "beta": 4.0}),
+        ({}, {"scheme": schemes.Euler(1, 0.5, 0.3)}),
+        ({}, {"scheme": schemes.PredictorCorrector(1, 0.5, 0.3)}),
+        ({}, {"scheme": schemes.Exponential(1, 0.5, 0.3)}),
+        ({}, {"scheme": schemes.General(0.5, 0.1)}),
+        ({"scheme": schemes.General(0.5, 0.1, signs)}, {}),
+    ],
+)
+def test_a_resumed_run_equals_an_unbroken_one(shape, settings, dtype, before):
+    model = small_net(dtype=dtype)
+    optimizer = CBO(model.parameters(), **shape, **settings)
+    train(model, optimizer, range(before))
+    weights, state = copy.deepcopy(model.state_dict()), optimizer.state_dict()
+    train(model, optimizer, range(3, 6))
+
+    other = small_net(seed=1, dtype=dtype)
+    resumed = CBO(other.parameters(), **shape)
+    resumed.load_state_dict(through_a_file(state))
+    other.load_state_dict(weights)
+    train(other, resumed, range(3, 6))
+    assert_same(optimizer, resumed)
+
+
+def test_training_does_not_change_a_state_dict_that_was_loaded():
+    model = small_net()
+    optimizer = CBO(model.parameters())
+    train(model, optimizer, range(2))
+    state = optimizer.state_dict()
+    kept = copy.deepcopy(state["cbo"]["tensors"])
+    optimizer.load_state_dict(state)
+    train(model, optimizer, range(3))
+    torch.testing.assert_close(state["cbo"]["tensors"], kept, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+@pytest.mark.parametrize("settings", [{}, {"rank": 1}, {"scheme": schemes.Exponential(1, 0.5, 0.3)}])
+def test_pickle_and_deepcopy_give_an_independent_twin(duplicate, settings):
+    model = small_net()
+    optimizer = CBO(model.parameters(), **settings)
+    train(model, optimizer, range(2))
+    record = optimizer.diagnostics
+    other, twin = duplicate((model, optimizer))
+    assert twin.diagnostics.as_dict() == record.as_dict()
+    train(model, optimizer, range(3))
+    train(other, twin, range(3))
+    assert_same(optimizer, twin)
+
+
+def trained_state(model=None, **settings):
+    model = model or small_net()
+    optimizer = CBO(model.parameters(), lr=0.5, **settings)
+    train(model, optimizer, [0])
+    return optimizer.state_dict()
+
+
+def edited(change):
+    state = trained_state()
+    change(state["cbo"])
+    return state
+
+
+@pytest.mark.parametrize(
+    "make, cause",
+    [
+        (lambda: trained_state(nn.Sequential(nn.Linear(5, 9), nn.Linear(9, 3))), "shapes"),
+        (lambda: trained_state(n_particles=10), "n_particles=10"),
+        (lambda: trained_state(rank=1), "rank=1"),
+        (lambda: trained_state(scheme=schemes.General(0.5, 0.1, signs)), "same scheme"),
+        (lambda: torch.optim.Adam(small_net().parameters()).state_dict(), "another optimizer"),
+        (lambda: edited(lambda state: state.update(format=2)), "format version 2"),
+        (lambda: edited(lambda state: state.pop("seed")), "damaged"),
+        (lambda: edited(lambda state: state["tensors"][3].update(rows=torch.zeros(3, 3))), "damaged"),
+    ],
+)
+def test_a_state_dict_that_does_not_fit_is_refused_before_anything_changes(make, cause):
+    model = small_net()
+    optimizer = CBO(model.parameters())
+    train(model, optimizer, [0])
+    particles = optimizer.particles
+    with pytest.raises(ValueError, match=cause):
+        optimizer.load_state_dict(make())
+    assert torch.equal(optimizer.particles, particles) and optimizer.param_groups[0]["lr"] == 0.06
+
+
+@pytest.mark.parametrize("kind", ["dense", "low_rank", "scheme"])
+def test_format_1_opens_whole(kind):
+    """The file stands for what users have stored. It must never be written again."""
+    saved = torch.load(STORED / "format_1.pt", weights_only=True)[kind]
+    model = small_net()
+    optimizer = CBO(model.parameters(), **saved["arguments"])
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    torch.testing.assert_close(optimizer.particles, saved["particles"])
+    assert torch.equal(optimizer.consensus, flat(model.parameters()))
+    assert optimizer.param_groups[0]["lr"] == 0.25
+    train(model, optimizer, [3])
+    assert optimizer.diagnostics.step == 4
+    assert optimizer.diagnostics.predicted_contraction == pytest.approx(saved["rho"])
+    torch.testing.assert_close(optimizer.consensus, saved["next_consensus"], atol=1e-3, rtol=0)
