@@ -1,0 +1,246 @@
+"""CBO under a real Trainer. The oracle is the same run as a plain loop."""
+
+import csv
+import pickle
+
+import lightning as L
+import pytest
+import torch
+import torchmetrics
+from helpers import TUNED, data, flat, paths
+from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.plugins.precision import MixedPrecision
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from lightning_helpers import Classifier, loader, trainer
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torch_cbo import CBO
+from torch_cbo.lightning import CBOCallback
+
+CALLBACK = pytest.mark.parametrize("callback", [True, False], ids=["callback", "no callback"])
+
+
+def fit(module, batches=4, callback=False, **options):
+    fitter = trainer(**{"callbacks": [CBOCallback()] if callback else [], **options})
+    fitter.fit(module, loader(batches))
+    return fitter
+
+
+def assert_trained_as(fitter, groups=([0], [1], [2], [3]), plain=None, lrs=None):
+    """`groups` lists the batches of each step."""
+    plain = plain or Classifier()
+    optimizer = CBO(plain.parameters(), **plain.settings)
+    for step, group in enumerate(groups):
+        optimizer.param_groups[0]["lr"] = lrs[step] if lrs else 0.5
+        optimizer.step(lambda: sum(plain.loss(data(i)) for i in group) / fitter.accumulate_grad_batches)
+    torch.testing.assert_close(fitter.optimizers[0].particles, optimizer.particles, atol=1e-4, rtol=0)
+    assert paths(fitter.optimizers[0]) == {TUNED}
+
+
+@CALLBACK
+def test_an_unchanged_module_trains_as_the_plain_loop_does(callback):
+    fitter = fit(module := Classifier(), callback=callback)
+    assert_trained_as(fitter)
+    assert not {"training_step", "backward", "log"} & vars(module).keys()
+    assert pickle.loads(pickle.dumps(fitter.callbacks)) is not None
+
+
+@CALLBACK
+def test_accumulation_scores_the_swarm_on_all_its_batches(callback):
+    assert_trained_as(fit(Classifier(), 7, callback, accumulate_grad_batches=3), [[0, 1, 2], [3, 4, 5], [6]])
+
+
+def test_an_error_rate_can_be_accumulated_and_clipped():
+    class Errors(Classifier):
+        def loss(self, batch):
+            return (self.net(batch[0]).argmax(1) != batch[1]).float().mean()
+
+    fitter = fit(Errors(), accumulate_grad_batches=2, gradient_clip_val=0.1)
+    assert_trained_as(fitter, [[0, 1], [2, 3]], Errors())
+
+
+@pytest.mark.parametrize("algorithm", ["norm", "value"])
+def test_gradient_clipping_is_harmless(algorithm):
+    assert_trained_as(fit(Classifier(), gradient_clip_val=1e-3, gradient_clip_algorithm=algorithm))
+
+
+@pytest.mark.parametrize("accumulate, groups", [(1, [[0], [3], [4], [5]]), (3, [[0], [3, 4, 5]])])
+def test_a_dict_is_read_and_none_skips_the_batch(accumulate, groups):
+    class Skipping(Classifier):
+        def training_step(self, batch, batch_idx):
+            y = batch.pop()
+            return None if batch_idx in (1, 2) else {"loss": self.loss((batch.pop(), y)), "other": y}
+
+    assert_trained_as(fit(Skipping(), 6, accumulate_grad_batches=accumulate), groups)
+
+
+def test_logs_metrics_and_hooks_count_each_batch_once():
+    class Counting(Classifier):
+        def __init__(self):
+            super().__init__()
+            self.accuracy, self.seen = torchmetrics.Accuracy("multiclass", num_classes=3), torchmetrics.SumMetric()
+            self.hits, self.hooks = [], []
+
+        def on_train_batch_start(self, batch, batch_idx):
+            self.hits.append((self.net(batch[0]).argmax(1) == batch[1]).float().mean())
+
+        def training_step(self, batch):
+            self.log("accuracy", 100 * self.accuracy(self.net(batch[0]), batch[1]), on_step=False, on_epoch=True)
+            self.seen.update(len(batch[1]))
+            self.log("seen", self.seen, on_step=False, on_epoch=True)
+            self.log_dict({"batches": 1.0}, on_step=False, on_epoch=True, reduce_fx="sum")
+            return self.loss(batch)
+
+        def on_before_optimizer_step(self, optimizer):
+            self.hooks.append(self.global_step)
+
+    fitter = fit(module := Counting())
+    logged = {name: float(value) for name, value in fitter.callback_metrics.items()}
+    assert logged == pytest.approx({"accuracy": 25 * float(sum(module.hits)), "seen": 64, "batches": 4})
+    assert module.hooks == [0, 1, 2, 3]
+    assert_trained_as(fitter)
+
+
+def test_bf16_mixed_scores_in_bfloat16_and_keeps_float32_weights():
+    class Cast(Classifier):
+        def loss(self, batch):
+            with torch.autocast("cpu", torch.bfloat16):
+                return super().loss(batch)
+
+    fitter = fit(module := Classifier(), precision="bf16-mixed")
+    assert_trained_as(fitter, plain=Cast())
+    assert module.net[0].weight.dtype == torch.float32
+
+
+def test_a_scheduler_drives_lr(tmp_path):
+    class Scheduled(Classifier):
+        def configure_optimizers(self):
+            optimizer = super().configure_optimizers()
+            scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    fitter = fit(Scheduled(), callbacks=[LearningRateMonitor()], logger=CSVLogger(tmp_path), log_every_n_steps=1)
+    assert_trained_as(fitter, lrs=[0.5, 0.25, 0.125, 0.0625])
+
+
+def test_an_optimizer_made_before_fit_works():
+    module = Classifier()
+    optimizer = module.configure_optimizers()
+    module.configure_optimizers = lambda: optimizer
+    assert_trained_as(fit(module))
+
+
+@CALLBACK
+def test_manual_optimization(callback):
+    class Manual(Classifier):
+        automatic_optimization = False
+
+        def training_step(self, batch):
+            def closure():
+                self.optimizers().zero_grad()
+                self.manual_backward(loss := self.loss(batch))
+                self.log("loss", loss)
+                self.log("batches", 1.0, on_step=False, on_epoch=True, reduce_fx="sum")
+                return loss
+
+            self.optimizers().step(closure=closure)
+            assert torch.equal(self.optimizers().consensus, flat(self.parameters()))
+
+    fitter = fit(Manual(), callback=callback)
+    assert_trained_as(fitter)
+    assert fitter.callback_metrics["batches"] == 4
+
+
+def test_fabric_trains_and_resumes(tmp_path):
+    fabric, plain = L.Fabric(accelerator="cpu"), Classifier()
+    net = Classifier().net
+    model, optimizer = fabric.setup(net, CBO(net.parameters(), **plain.settings))
+    expected = plain.configure_optimizers()
+    for x, y in map(data, range(3)):
+
+        def closure():
+            fabric.backward(loss := torch.nn.functional.cross_entropy(model(x), y))
+            return loss
+
+        optimizer.step(closure)
+        expected.step(lambda: plain.loss((x, y)))
+    fabric.save(tmp_path / "state", state := {"model": model, "optimizer": optimizer})
+    optimizer.step(closure)
+    fabric.load(tmp_path / "state", state)
+    assert torch.equal(optimizer.particles, expected.particles) and paths(optimizer) == {TUNED}
+
+
+def test_validation_early_stopping_and_checkpoints_see_the_consensus(tmp_path):
+    class Validated(Classifier):
+        def validation_step(self, batch):
+            assert torch.equal(flat(self.parameters()), self.trainer.optimizers[0].consensus)
+            self.log("val", self.loss(batch))
+
+    best = ModelCheckpoint(tmp_path, monitor="val")
+    stop = EarlyStopping("val", stopping_threshold=0.6, patience=100)
+    fitter = trainer(max_epochs=100, callbacks=[best, stop], enable_checkpointing=True)
+    fitter.fit(Validated(), loader(), loader(1))
+    saved = Classifier()
+    saved.load_state_dict(torch.load(best.best_model_path, weights_only=True)["state_dict"])
+    assert fitter.current_epoch < 100 and saved.loss(data(0)) == best.best_model_score < 0.6
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("settings", [{}, {"rank": 1}])
+def test_ckpt_path_resumes_bit_for_bit(settings, dtype, tmp_path):
+    unbroken = fit(Classifier(dtype, **settings), max_epochs=2)
+    fit(Classifier(dtype, **settings)).save_checkpoint(tmp_path / "half.ckpt")
+    resumed = trainer(max_epochs=2)
+    resumed.fit(Classifier(dtype, seed=9, **settings), loader(), ckpt_path=tmp_path / "half.ckpt")
+    assert torch.equal(resumed.optimizers[0].particles, unbroken.optimizers[0].particles)
+
+
+class FSDPStrategy(SingleDeviceStrategy):
+    """The real one refuses to start on a CPU."""
+
+
+@pytest.mark.parametrize(
+    "options, cause",
+    [
+        (lambda: {"plugins": [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))]}, "scaler.*bf16-mixed"),
+        (lambda: {"strategy": FSDPStrategy()}, "sharded"),
+    ],
+)
+def test_what_cannot_work_is_refused_before_the_first_batch(options, cause):
+    module = Classifier()
+    module.on_train_batch_start = lambda *batch: pytest.fail("training began")
+    with pytest.raises(ValueError, match=cause):
+        fit(module, **options())
+
+
+def test_the_callback_logs_at_the_trainers_interval(tmp_path):
+    loggers = [CSVLogger(tmp_path), TensorBoardLogger(tmp_path, "board")]
+    fitter = fit(Classifier(), 12, True, logger=loggers, log_every_n_steps=3, accumulate_grad_batches=2)
+    with open(f"{loggers[0].log_dir}/metrics.csv") as file:
+        rows = [row for row in csv.DictReader(file) if row["cbo/spread"]]
+    assert [(int(row["step"]), float(row["cbo/step"])) for row in rows] == [(2, 3), (5, 6)]
+    for name, value in fitter.optimizers[0].diagnostics.as_dict().items():
+        assert float(rows[-1][f"cbo/{name}"]) == pytest.approx(float(value))
+    assert [event.step for event in EventAccumulator(loggers[1].log_dir).Reload().Scalars("cbo/beta")] == [2, 5]
+
+
+@pytest.mark.filterwarnings("ignore:CBO's settings")
+@pytest.mark.parametrize("settings, state", [({"lr": 0}, "collapsed"), ({"gamma": 0.1, "zeta": 2}, "diverging")])
+def test_the_callback_warns_once_of_a_sick_swarm(settings, state):
+    with pytest.warns(UserWarning) as caught:
+        fit(Classifier(**settings), 24, True, log_every_n_steps=2)
+    assert [state in str(w.message) for w in caught if "CBO's swarm" in str(w.message)] == [True]
+
+
+def test_the_callback_can_stop_at_consensus():
+    fitter = fit(Classifier(lr=0), 24, callbacks=[CBOCallback(stop_at_spread=1e-4)])
+    record = fitter.optimizers[0].diagnostics
+    assert record.step < 24 and record.spread <= 1e-4 < record.spread / record.contraction**0.5
+
+
+def test_the_callback_needs_a_cbo_optimizer():
+    module = Classifier()
+    module.configure_optimizers = lambda: torch.optim.Adam(module.parameters())
+    with pytest.raises(ValueError, match="Adam"):
+        fit(module, callback=True)

@@ -1,0 +1,110 @@
+"""Run by test_distributed.py as each of two processes. It saves what it reached, for the tests to judge."""
+
+import math
+import os
+import sys
+import warnings
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from helpers import data, flat, small_net, train
+from lightning.pytorch.plugins.environments import TorchElasticEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from lightning_helpers import Classifier, loader, trainer
+
+from torch_cbo import CBO
+from torch_cbo.lightning import CBOCallback
+
+SWARMS = {
+    "dense": {"n_particles": 10, "weight_decay": 0.01},
+    "odd": {"n_particles": 7, "noise": "independent"},
+    "low rank": {"n_particles": 10, "rank": 1},
+}
+
+
+def plain_run(mode, swarm, rank=0, size=1):
+    """Ranks start from different weights and seeds."""
+    model = small_net(rank, torch.float64)
+    optimizer = CBO(model.parameters(), lr=0.5, seed=rank, distributed=mode, **SWARMS[swarm])
+    for step in range(4):
+        x, y = data(step, dtype=torch.float64)
+        part = slice(rank, None, size) if mode == "data" else slice(None)
+        optimizer.step(lambda: F.cross_entropy(model(x[part]), y[part]))
+    return model, optimizer
+
+
+def error_of(function):
+    try:
+        function()
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def fault(mode, rank):
+    model, optimizer = plain_run(mode, "dense", rank, 2)
+    before = optimizer.particles
+    errors = [
+        error_of(lambda: optimizer.step(lambda: model[0].bias.sum() + 1 // (1 - rank))),
+        error_of(lambda: optimizer.step(None if rank else lambda: model[0].bias.sum())),
+        error_of(lambda: optimizer.step(lambda: model[0].bias.sum() * math.nan)),
+    ]
+    unchanged = torch.equal(before, optimizer.particles)
+    train(model, optimizer, [0])
+    return errors, unchanged, optimizer.consensus
+
+
+def wrapped_in_ddp(rank):
+    model = torch.nn.parallel.DistributedDataParallel(torch.nn.Sequential(small_net(), torch.nn.BatchNorm1d(3)))
+    optimizer = CBO(model.parameters(), n_particles=8, chunk_size=2 + 2 * rank)
+    for step in range(3):
+        x, y = data(2 * step + rank)
+
+        def closure():
+            (loss := F.cross_entropy(model(x), y)).backward()
+            return loss
+
+        optimizer.step(closure)
+    return optimizer.consensus
+
+
+def lightning_run(mode, epochs, **fit):
+    strategy = DDPStrategy(cluster_environment=TorchElasticEnvironment(), process_group_backend="gloo")
+    options = {"use_distributed_sampler": False, "callbacks": [CBOCallback()], "log_every_n_steps": 1}
+    fitter, batches = trainer(max_epochs=epochs, devices=2, strategy=strategy, **options), loader()
+    if mode == "data":
+        sampler = torch.utils.data.DistributedSampler(batches.dataset, shuffle=False)
+        batches = torch.utils.data.DataLoader(batches.dataset, 8, sampler=sampler)
+    fitter.fit(Classifier(torch.float64, distributed=mode), batches, **fit)
+    return fitter
+
+
+def main(folder, rank):
+    torch.set_num_threads(1)
+    warnings.filterwarnings("error", "CBO")
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 2, rank)
+    results = {"opted out": plain_run(None, "dense", rank)[1].consensus, "ddp": wrapped_in_ddp(rank)}
+    for mode in ("data", "particles"):
+        for swarm in SWARMS:
+            model, optimizer = plain_run(mode, swarm, rank, 2)
+            own = optimizer.state_dict()
+            optimizer.consolidate_state_dict()
+            results[mode, swarm] = flat(model.parameters()), optimizer.particles, own, optimizer.state_dict()
+        results[mode, "fault"] = fault(mode, rank)
+        lightning_run(mode, 1).save_checkpoint(folder / f"{mode}.ckpt")
+        runs = lightning_run(mode, 2), lightning_run(mode, 2, ckpt_path=folder / f"{mode}.ckpt")
+        results[mode, "lightning"] = [run.optimizers[0].consensus for run in runs]
+    model = small_net()
+    results["mismatch"] = error_of(lambda: train(model, CBO(model.parameters(), n_particles=4 + rank), [0]))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train(model, CBO(model.parameters(), distributed="particles"), [rank, rank])
+    results["other data"] = [str(warning.message) for warning in caught]
+    torch.save(results, folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(os.environ["RANK"]))
