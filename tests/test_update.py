@@ -62,7 +62,7 @@ def test_exploration_is_a_fair_sign_times_the_documented_scale():
     optimizer = CBO([p], lr=0.3, n_particles=25, gamma=1, zeta=0)
     optimizer.step(lambda: p.sum())
     gaps = optimizer.particles - optimizer.consensus
-    torch.testing.assert_close(gaps.abs(), torch.full_like(gaps, 0.3 * 81**-0.25 * (25 / 100) ** 0.5))
+    torch.testing.assert_close(gaps.abs(), torch.full_like(gaps, 0.3 * 81**-0.25 * (25 / 100) ** 0.25))
     assert abs(gaps.sign().mean()) < 4 / gaps.numel() ** 0.5
     assert (gaps.corrcoef() - torch.eye(25)).abs().max() < 5 / 4050**0.5
 

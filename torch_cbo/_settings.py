@@ -49,10 +49,10 @@ def exploration_scale(shape: torch.Size, n_particles: int) -> float:
     """Exploration per unit of lr, in each weight.
 
     A unit with more inputs sums more noise, so its weights get less. A short vector is taken for a bias, whose
-    fan-in is 1. The consensus averages N offsets, so √N keeps the length of its step the same at any N.
+    fan-in is 1. The consensus averages N offsets, so a larger swarm takes shorter steps and can explore more.
     """
     fan_in = shape[1:].numel() if len(shape) > 1 else shape.numel() / 16
-    return max(fan_in, 1) ** -0.25 * (n_particles / 100) ** 0.5
+    return (n_particles / 100 / max(fan_in, 1)) ** 0.25
 
 
 @dataclass(frozen=True)

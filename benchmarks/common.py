@@ -1,0 +1,109 @@
+"""What the benchmarks share: the data, the training loop, timing and tables."""
+
+import argparse
+import math
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torch_cbo import CBO
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
+import digits  # noqa: E402
+
+MODELS = digits.MODELS
+Data = tuple[digits.Split, digits.Split]
+
+
+@dataclass
+class Trainer:
+    """`step` takes a batch and the schedule's factor. `finish` puts the current solution in the model."""
+
+    step: Callable[[Tensor, Tensor, float], Any]
+    finish: Callable[[], Any] = lambda: None
+
+
+def cbo(model: nn.Module, **settings: Any) -> Trainer:
+    optimizer = CBO(model.parameters(), **settings)
+
+    def step(x: Tensor, y: Tensor, factor: float) -> None:
+        optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] * factor
+        optimizer.step(lambda: F.cross_entropy(model(x), y))
+
+    return Trainer(step)
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--data", default="data", help="MNIST's folder")
+    return result
+
+
+def mnist(folder: str, validate: bool = False) -> Data:
+    """Training and test sets; or, to tune on, the first 50,000 training images and the other 10,000."""
+    (images, labels), test = digits.load(folder)
+    if len(labels) != 60_000:
+        raise SystemExit("The benchmarks need all of MNIST. Point --data to it.")
+    if validate:
+        return (images[:50_000], labels[:50_000]), (images[50_000:], labels[50_000:])
+    return (images, labels), test
+
+
+def train(
+    name: str,
+    method: Callable[..., Trainer],
+    data: Data,
+    seed: int = 0,
+    *,
+    seconds: float = math.inf,
+    steps: float = math.inf,
+    batch: int = 128,
+    points: int = 1,
+    **settings: Any,
+) -> list[tuple[float, int, float]]:
+    """(seconds, steps, held-out accuracy in %) at `points` even stages of a cosine schedule down to a tenth.
+
+    The clock covers set-up, batching and steps, and stops while the accuracy is measured.
+    """
+    torch.manual_seed(seed)
+    model, batches = MODELS[name](), digits.batches(data[0], batch)
+    start, taken, progress = time.perf_counter(), 0, 0.0
+    trainer = method(model, **settings)
+    curve: list[tuple[float, int, float]] = []
+    while progress < 1:
+        trainer.step(*next(batches), 0.55 + 0.45 * math.cos(math.pi * progress))
+        taken, elapsed = taken + 1, time.perf_counter() - start
+        progress = max(elapsed / seconds, taken / steps)
+        if progress * points >= len(curve) + 1:
+            trainer.finish()
+            curve.append((elapsed, taken, 100 * digits.accuracy(model, data[1])))
+            start = time.perf_counter() - elapsed
+    return curve
+
+
+def milliseconds(functions: dict[Any, Callable[[], Any]], seconds: float = 0.5, rounds: int = 5) -> dict[Any, float]:
+    """The median time of each function. They take turns, so that a slow spell of the machine hits all."""
+    times: dict[Any, list[float]] = {key: [] for key in functions}
+    for _ in range(rounds):
+        for key, function in functions.items():
+            function()
+            end = time.perf_counter() + seconds
+            while (start := time.perf_counter()) < end:
+                function()
+                times[key].append(time.perf_counter() - start)
+    return {key: 1e3 * statistics.median(values) for key, values in times.items()}
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print Markdown, a row as soon as it is ready."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,75 @@
+"""The time of a whole step against CBXpy's, for race.py. Run by itself, it tries torch.compile."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import peers
+import torch
+import torch.nn.functional as F
+from common import MODELS, Trainer, cbo, milliseconds, table
+from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
+
+BATCH = torch.randn(128, 1, 28, 28), torch.randint(10, (128,))  # A step's time does not depend on the values.
+
+
+def stepper(trainer: Trainer) -> Callable[[], Any]:
+    return partial(trainer.step, *BATCH, 1.0)
+
+
+def in_bfloat16(step: Callable[[], Any]) -> Callable[[], Any]:
+    return torch.autocast("cpu", torch.bfloat16)(step)
+
+
+def flops(function: Callable[[], Any]) -> int:
+    """Those of matrix products and convolutions."""
+    with FlopCounterMode(display=False) as counter:
+        function()
+    return counter.get_total_flops()
+
+
+def rows(name: str) -> Iterator[list[str]]:
+    def ours(**settings: Any) -> Callable[[], Any]:
+        return stepper(cbo(MODELS[name](), **settings))
+
+    steps = {
+        "CBXpy": stepper(peers.cbxpy_bare(MODELS[name]())),
+        "defaults": ours(),
+        "like for like: independent Gaussian noise": ours(noise="independent"),
+        "bfloat16 autocast": in_bfloat16(ours()),
+    }
+    if name != "cnn":
+        steps["rank=1, N=512"] = ours(rank=1, n_particles=512)
+    square = torch.randn(1024, 1024)
+    times = milliseconds({**steps, "product": lambda: square @ square}, 1.5 if name == "cnn" else 0.5)
+    rate = 2 * 1024**3 / times["product"]
+    model = MODELS[name]()
+    plain = 100 * flops(lambda: model(BATCH[0]))
+    for label in steps:
+        share = f"{plain / times[label] / rate:.0%} of {rate / 1e6:.0f} GFLOP/s" if label in ("CBXpy", "defaults") else ""
+        yield [name, label, f"{times[label]:.1f}", f"{times['CBXpy'] / times[label]:.1f}×", share]
+
+
+def compiled_rows() -> Iterator[list[str]]:
+    """torch.compile gets the easy job, scoring alone; it would have to beat our whole step to be worth having."""
+    for name in ("linear", "mlp", "cnn"):
+        model: nn.Module = MODELS[name]()
+        stacks = {key: p.detach() + 0.01 * torch.randn(100, *p.shape) for key, p in model.named_parameters()}
+
+        def loss(weights: dict[str, torch.Tensor]) -> torch.Tensor:
+            return F.cross_entropy(torch.func.functional_call(model, weights, BATCH[0]), BATCH[1])
+
+        torch.compiler.reset()
+        score = partial(torch.compile(torch.vmap(loss)), stacks)
+        times = milliseconds({"compiled": score, "ours": stepper(cbo(MODELS[name]()))}, rounds=3)
+        yield [name, f"{times['compiled']:.1f}", f"{times['ours']:.1f}"]
+
+
+def main() -> None:
+    header = ["model", "step (N=100, batch 128)", "ms", "speed against CBXpy", "share of the product rate"]
+    table(header, (row for name in ("linear", "mlp", "cnn") for row in rows(name)))
+
+
+if __name__ == "__main__":
+    table(["model", "compiled vmap, scoring only (ms)", "our whole step (ms)"], compiled_rows())
