@@ -89,7 +89,9 @@ def train(
     return curve
 
 
-def milliseconds(functions: dict[Any, Callable[[], Any]], seconds: float = 0.5, rounds: int = 5) -> dict[Any, float]:
+def milliseconds(
+    functions: dict[Any, Callable[[], Any]], seconds: float = 0.5, rounds: int = 5
+) -> dict[Any, float]:
     """The median time of each function. They take turns, so that a slow spell of the machine hits all."""
     times: dict[Any, list[float]] = {key: [] for key in functions}
     for _ in range(rounds):

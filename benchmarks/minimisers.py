@@ -48,7 +48,9 @@ def cbxpy(problem: Problem, seed: int) -> None:
     """With our N, γ and ζ and a large alpha, which suit these problems far better than its defaults."""
     start = np.random.default_rng(seed).uniform(-3, 3, (1, 200, DIM))
     settings = {"dt": 0.01, "sigma": 10.0, "alpha": 1e8, "noise": "anisotropic", "seed": seed}
-    dynamic = CBO(problem, f_dim="3D", x=start, check_f_dims=False, verbosity=0, track_args={"names": []}, **settings)
+    dynamic = CBO(
+        problem, f_dim="3D", x=start, check_f_dims=False, verbosity=0, track_args={"names": []}, **settings
+    )
     while problem.evaluations < BUDGET:
         dynamic.step()
 
@@ -78,7 +80,10 @@ def cell(method: Callable[[Problem, int], None], function: Callable[[Tensor], Te
     problems, start = [Problem(function, seed) for seed in range(runs)], time.perf_counter()
     for seed, problem in enumerate(problems):
         method(problem, seed)
-    seconds, evaluations = (time.perf_counter() - start) / runs, statistics.mean(p.evaluations for p in problems)
+    seconds, evaluations = (
+        (time.perf_counter() - start) / runs,
+        statistics.mean(p.evaluations for p in problems),
+    )
     return f"{sum(p.solved for p in problems)}/{runs}, {evaluations / 1000:.0f}k, {seconds:.1f} s"
 
 

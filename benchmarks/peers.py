@@ -120,7 +120,10 @@ def pgpe(model: nn.Module, n: int, lr: float, noise: float) -> Trainer:
         searcher.optimizer.param_groups[0]["lr"] = lr * factor
         searcher.step()
 
-    return Trainer(step, lambda: vector_to_parameters(torch.tensor(searcher.status["center"].tolist()), model.parameters()))
+    return Trainer(
+        step,
+        lambda: vector_to_parameters(torch.tensor(searcher.status["center"].tolist()), model.parameters()),
+    )
 
 
 def adam(model: nn.Module, lr: float = 3e-3) -> Trainer:

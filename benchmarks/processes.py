@@ -40,7 +40,9 @@ def work(rank: int, store: str) -> None:
     dist.init_process_group("gloo", store, world_size=2, rank=rank)
     rows = compare("cnn", rank) + compare("mlp", rank)
     if rank == 0:
-        table(["model", "mode", "one process (ms)", "two (ms)", "speed-up", "bytes a rank gives a step"], rows)
+        table(
+            ["model", "mode", "one process (ms)", "two (ms)", "speed-up", "bytes a rank gives a step"], rows
+        )
     dist.destroy_process_group()
 
 

@@ -1,4 +1,4 @@
-"""Time and memory as N, d and the batch grow, for race.py. Run by itself, it watches memory over a long run."""
+"""Time and memory as N, d and the batch grow, for race.py. By itself, it watches a long run's memory."""
 
 import multiprocessing
 import resource
@@ -16,7 +16,9 @@ MIB = 2**20
 
 
 def peak_mib() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / MIB
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / MIB
+    )
 
 
 def measure(hidden: int, batch: int, settings: dict[str, Any]) -> tuple[int, float, float]:
@@ -39,7 +41,12 @@ def rows() -> Iterator[list[str]]:
                 d, time, memory = pool.apply(measure, (hidden, batch, {"n_particles": size, "rank": rank}))
                 first = first or time
                 sizes = [f"{value:,}" for value in (size, d, batch)]
-                figures = [f"{time:.0f}", f"{time / first:.1f}×", f"{memory:.0f}", f"{4 * size * d / MIB:,.0f}"]
+                figures = [
+                    f"{time:.0f}",
+                    f"{time / first:.1f}×",
+                    f"{memory:.0f}",
+                    f"{4 * size * d / MIB:,.0f}",
+                ]
                 yield ["rank=1" if rank else "dense", *sizes, *figures]
 
 

@@ -47,12 +47,16 @@ def rows(name: str) -> Iterator[list[str]]:
     model = MODELS[name]()
     plain = 100 * flops(lambda: model(BATCH[0]))
     for label in steps:
-        share = f"{plain / times[label] / rate:.0%} of {rate / 1e6:.0f} GFLOP/s" if label in ("CBXpy", "defaults") else ""
+        share = (
+            f"{plain / times[label] / rate:.0%} of {rate / 1e6:.0f} GFLOP/s"
+            if label in ("CBXpy", "defaults")
+            else ""
+        )
         yield [name, label, f"{times[label]:.1f}", f"{times['CBXpy'] / times[label]:.1f}×", share]
 
 
 def compiled_rows() -> Iterator[list[str]]:
-    """torch.compile gets the easy job, scoring alone; it would have to beat our whole step to be worth having."""
+    """torch.compile gets the easy job, scoring alone, against our whole step."""
     for name in ("linear", "mlp", "cnn"):
         model: nn.Module = MODELS[name]()
         stacks = {key: p.detach() + 0.01 * torch.randn(100, *p.shape) for key, p in model.named_parameters()}

@@ -22,7 +22,9 @@ def bowl(x: Tensor) -> Tensor:
 def square_gaps(scheme: Scheme, steps: int, dim: int) -> Tensor:
     """|X¹ − X²|² over its start, at each step. Each coordinate is a run of its own, so this is a mean."""
     start, budget = torch.zeros(dim, dtype=torch.float64), 2 * (steps + 1)
-    run = minimize(bowl, x0=start, scheme=scheme, beta=1, n_particles=2, max_evals=budget, history=True, **PUBLISHED)
+    run = minimize(
+        bowl, x0=start, scheme=scheme, beta=1, n_particles=2, max_evals=budget, history=True, **PUBLISHED
+    )
     gaps = torch.stack([state.particles[0] - state.particles[1] for state in run.history])
     return (gaps / gaps[0]).square().mean(1)
 
@@ -33,7 +35,9 @@ def decay() -> Figure:
         scheme = model(lam=1, sigma=0.4, h=0.25)
         (dots,) = axes.semilogy(square_gaps(scheme, 20, 50_000), marker, fillstyle="none", label=name)
         axes.semilogy(theory.mean_square_rate(scheme) ** torch.arange(21), color=dots.get_color())
-    axes.set(xlabel="step n", ylabel="E|X¹ − X²|², over its start", title="Marks: measured. Lines: ρⁿ (Lemma 2.1)")
+    axes.set(
+        xlabel="step n", ylabel="E|X¹ − X²|², over its start", title="Marks: measured. Lines: ρⁿ (Lemma 2.1)"
+    )
     axes.set_xticks(range(0, 21, 5))
     axes.legend()
     return figure
@@ -50,7 +54,9 @@ def stability() -> Figure:
                 axes.plot(h, sigma, "k." if square_gaps(model(1, sigma, h), 1, 50_000)[1] < 1 else "rx")
         axes.set(title=name, xlabel="h")
     panels[0].set_ylabel("σ")
-    figure.suptitle("Stability at λ = 1. Blue: predicted (Corollary 2.1). Dots: measured to shrink; crosses: to grow")
+    figure.suptitle(
+        "Stability at λ = 1. Blue: predicted (Corollary 2.1). Dots: measured to shrink; crosses: to grow"
+    )
     return figure
 
 
@@ -59,11 +65,15 @@ def error() -> Figure:
     losses = bowl(torch.rand(2_000_000, 2, generator=torch.Generator().manual_seed(0)) * 2 - 1)
     scheme, ends = Euler(1, 0.5, 0.2), []
     for beta in betas:
-        runs = minimize(bowl, box, runs=100, scheme=scheme, beta=beta, n_particles=50, max_evals=4000, **PUBLISHED)
+        runs = minimize(
+            bowl, box, runs=100, scheme=scheme, beta=beta, n_particles=50, max_evals=4000, **PUBLISHED
+        )
         ends.append(torch.stack([bowl(run.consensus) - 1 for run in runs]))
     figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
     axes.loglog(betas, [theory.laplace_estimate(2, beta) for beta in betas], "k", label="(d/2) log β / β")
-    axes.loglog(betas, [theory.laplace_value(losses, b) - 1 for b in betas], "o", label="−log E exp(−βL) / β − L*")
+    axes.loglog(
+        betas, [theory.laplace_value(losses, b) - 1 for b in betas], "o", label="−log E exp(−βL) / β − L*"
+    )
     axes.loglog(betas, [end.median() for end in ends], "s-", label="L(X∞) − L*, median of 100 runs")
     axes.loglog(betas, [end.min() for end in ends], "v-", label="L(X∞) − L*, best run")
     axes.set(xlabel="β", ylabel="error", title="Error against β, for L = 1 + |x|² in d = 2")

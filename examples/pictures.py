@@ -19,7 +19,9 @@ def rastrigin(x: torch.Tensor) -> torch.Tensor:
 
 
 bounds = ([-3, -3], [3, 3])
-result = minimize(rastrigin, bounds, n_particles=50, gamma=0.15, zeta=0.6, max_evals=1400, history=True, seed=0)
+result = minimize(
+    rastrigin, bounds, n_particles=50, gamma=0.15, zeta=0.6, max_evals=1400, history=True, seed=0
+)
 plot.swarm(rastrigin, bounds, result).savefig(out / "swarm.png")
 plot.animate(rastrigin, bounds, result).save(out / "swarm.gif", writer="pillow", dpi=70)
 

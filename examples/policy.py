@@ -28,7 +28,7 @@ def returns(particles: Tensor, seeds: list[int]) -> np.ndarray:
     parts = particles.split([shape.numel() for shape in shapes.values()], dim=1)
     weights = {name: part.view(N, *shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
     act = torch.vmap(lambda own, state: 2 * functional_call(policy, own, state))
-    states, total = simulators.reset(seed=list(seeds))[0], np.zeros(N)  # type: ignore[arg-type]
+    states, total = simulators.reset(seed=list(seeds))[0], np.zeros(N)
     for _ in range(200):  # Every episode has this length.
         states, rewards, *_ = simulators.step(act(weights, torch.from_numpy(states)).numpy())
         total += rewards

@@ -41,13 +41,17 @@ for method in ("CBO on the error rate", "Adam on cross-entropy", "Adam with a st
     model, start, swarm = SignNetwork("straight" in method), time.perf_counter(), method.startswith("CBO")
     params = model.parameters()
     optimizer = CBO(params, n_particles=512, rank=1) if swarm else torch.optim.Adam(params, 3e-3)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps, optimizer.defaults["lr"] / 10)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
+        optimizer, args.steps, optimizer.defaults["lr"] / 10
+    )
     for x, y in tqdm(islice(digits.batches(train, 256), args.steps), method, args.steps, leave=False):
         if swarm:
-            optimizer.step(lambda: error_rate(model(x), y))  # type: ignore[arg-type, return-value]
+            optimizer.step(lambda: error_rate(model(x), y))
         else:
             optimizer.zero_grad()
             F.cross_entropy(model(x), y).backward()
             optimizer.step()
         schedule.step()
-    print(f"{method}: test accuracy {digits.accuracy(model, test):.2%} in {time.perf_counter() - start:.0f} s")
+    print(
+        f"{method}: test accuracy {digits.accuracy(model, test):.2%} in {time.perf_counter() - start:.0f} s"
+    )

@@ -67,8 +67,10 @@ def paths(optimizer):
 
 
 def check(params, closure, *, model=None, path=TUNED, tolerance=2e-5, **settings):
-    """Two steps give the plain loop's losses, on `path`: the first is verified by the scorer, the second not."""
-    optimizer = params if isinstance(params, CBO) else CBO(params, **{"n_particles": 6, "lr": 0.8, **settings})
+    """Two steps give the plain loop's losses, on `path`. The scorer checks only the first by itself."""
+    optimizer = (
+        params if isinstance(params, CBO) else CBO(params, **{"n_particles": 6, "lr": 0.8, **settings})
+    )
     for _ in range(2):
         expected = loop_losses(optimizer, closure, model)
         assert len(expected.unique()) > 1, "the particles must differ, or the comparison shows nothing"

@@ -30,4 +30,6 @@ def loader(batches=4, size=16):
 
 def trainer(**options):
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    return L.Trainer(**{"max_epochs": 1, "accelerator": "cpu", "enable_model_summary": False, **quiet, **options})
+    return L.Trainer(
+        **{"max_epochs": 1, "accelerator": "cpu", "enable_model_summary": False, **quiet, **options}
+    )

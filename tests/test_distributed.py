@@ -22,7 +22,9 @@ def ranks(tmp_path_factory):
     shared = {"WORLD_SIZE": "2", "GROUP_RANK": "0", "MASTER_ADDR": "127.0.0.1"}
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     command = [sys.executable, two_processes.__file__, folder]
-    processes = [subprocess.Popen(command, env={**os.environ, **shared, "RANK": r, "LOCAL_RANK": r}) for r in "01"]
+    processes = [
+        subprocess.Popen(command, env={**os.environ, **shared, "RANK": r, "LOCAL_RANK": r}) for r in "01"
+    ]
     try:
         assert [process.wait(240) for process in processes] == [0, 0]
     finally:
@@ -55,8 +57,14 @@ def test_a_consolidated_state_dict_opens_in_one_process_and_a_share_does_not(ran
 
 @MODES
 def test_a_fault_on_one_rank_raises_on_all_and_the_next_step_works(ranks, mode):
-    (errors, unchanged, end), (other_errors, other_unchanged, other_end) = (rank[mode, "fault"] for rank in ranks)
-    assert [error.split(":")[0] for error in other_errors] == ["ZeroDivisionError", "TypeError", "FloatingPointError"]
+    (errors, unchanged, end), (other_errors, other_unchanged, other_end) = (
+        rank[mode, "fault"] for rank in ranks
+    )
+    assert [error.split(":")[0] for error in other_errors] == [
+        "ZeroDivisionError",
+        "TypeError",
+        "FloatingPointError",
+    ]
     assert ["failed on 1 other process" in error for error in errors] == [True, True, False]
     assert unchanged and other_unchanged and torch.equal(end, other_end)
 

@@ -52,6 +52,10 @@ def on_call(number, error):
     return spoil
 
 
+def looped(spoil):
+    return lambda loss: spoil(loss.item())
+
+
 FAULTS = {
     "None": (lambda: lambda loss: None, TypeError, "returned None"),
     "vector": (lambda: lambda loss: loss.repeat(2), ValueError, r"shape \(2,\).*scalar"),
@@ -60,7 +64,7 @@ FAULTS = {
     "ordinary call": (lambda: on_call(1, OSError("boom")), OSError, "boom"),
     "batched call": (lambda: on_call(3, RuntimeError("boom")), RuntimeError, "boom"),
     "Ctrl-C": (lambda: on_call(3, KeyboardInterrupt("stop")), KeyboardInterrupt, "stop"),
-    "in the loop": (lambda: lambda loss, f=on_call(4, OSError("boom")): f(loss.item()), OSError, "boom"),
+    "in the loop": (lambda: looped(on_call(4, OSError("boom"))), OSError, "boom"),
 }
 
 
@@ -83,7 +87,9 @@ def test_a_failed_step_is_as_if_it_had_not_been_taken(fault):
 
 def test_ctrl_c_half_way_through_the_move_loses_nothing():
     spoil = on_call(11, KeyboardInterrupt())  # Four tensors a step: the third of the third step.
-    scheme = schemes.General(0.9, 0.3, lambda shape, generator: spoil(torch.randn(shape, generator=generator)))
+    scheme = schemes.General(
+        0.9, 0.3, lambda shape, generator: spoil(torch.randn(shape, generator=generator))
+    )
     model = small_net()
     optimizer = CBO(model.parameters(), scheme=scheme)
     train(model, optimizer, range(2))

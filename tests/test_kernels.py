@@ -1,4 +1,4 @@
-"""The tuned kernels give the plain loop's losses, for the options that they take and those that they leave."""
+"""The tuned kernels give the plain loop's losses, whether they take an option or step aside."""
 
 import pytest
 import torch
@@ -25,14 +25,18 @@ def probe(out):
 @pytest.mark.parametrize("shape", [(20,), (1, 20), (4, 20), (2, 3, 20), (70, 20)])
 @pytest.mark.parametrize("frozen", [None, "0.weight", "2.weight", "0.bias"])
 def test_linear_layers(swarm, shape, frozen):
-    model = nn.Sequential(nn.Linear(20, 30), nn.ReLU(inplace=True), nn.Linear(30, 25), nn.Linear(25, 1, False))
+    model = nn.Sequential(
+        nn.Linear(20, 30), nn.ReLU(inplace=True), nn.Linear(30, 25), nn.Linear(25, 1, False)
+    )
     if frozen:
         model.get_parameter(frozen).requires_grad_(False)
     x = torch.randn(shape)
     check(model.parameters(), lambda: probe(model(x) + 1) + model(x).sum(), **swarm)
 
 
-@pytest.mark.parametrize("swarm", [{"n_particles": 20}, {"n_particles": 11}, {"n_particles": 440, "rank": 1}], ids=str)
+@pytest.mark.parametrize(
+    "swarm", [{"n_particles": 20}, {"n_particles": 11}, {"n_particles": 440, "rank": 1}], ids=str
+)
 def test_a_large_linear_layer(swarm):
     model, x = nn.Linear(600, 24), torch.randn(600, 128).T
     check(model.parameters(), lambda: probe(model(x)), lr=0.1, **swarm)
@@ -51,7 +55,9 @@ def test_a_first_layers_weights_are_never_written_out(swarm, monkeypatch):
     model, x, written = nn.Linear(30, 20), torch.randn(4, 30), []
     optimizer = check(model.parameters(), lambda: probe(model(x)), **swarm)
     original = Block.write_out
-    monkeypatch.setattr(Block, "write_out", lambda block: written.append(block.center.shape) or original(block))
+    monkeypatch.setattr(
+        Block, "write_out", lambda block: written.append(block.center.shape) or original(block)
+    )
     optimizer.step(lambda: probe(model(x)))
     assert written == [model.bias.shape]
 

@@ -79,14 +79,19 @@ def test_logs_metrics_and_hooks_count_each_batch_once():
     class Counting(Classifier):
         def __init__(self):
             super().__init__()
-            self.accuracy, self.seen = torchmetrics.Accuracy("multiclass", num_classes=3), torchmetrics.SumMetric()
+            self.accuracy, self.seen = (
+                torchmetrics.Accuracy("multiclass", num_classes=3),
+                torchmetrics.SumMetric(),
+            )
             self.hits, self.hooks = [], []
 
         def on_train_batch_start(self, batch, batch_idx):
             self.hits.append((self.net(batch[0]).argmax(1) == batch[1]).float().mean())
 
         def training_step(self, batch):
-            self.log("accuracy", 100 * self.accuracy(self.net(batch[0]), batch[1]), on_step=False, on_epoch=True)
+            self.log(
+                "accuracy", 100 * self.accuracy(self.net(batch[0]), batch[1]), on_step=False, on_epoch=True
+            )
             self.seen.update(len(batch[1]))
             self.log("seen", self.seen, on_step=False, on_epoch=True)
             self.log_dict({"batches": 1.0}, on_step=False, on_epoch=True, reduce_fx="sum")
@@ -120,7 +125,9 @@ def test_a_scheduler_drives_lr(tmp_path):
             scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
             return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
-    fitter = fit(Scheduled(), callbacks=[LearningRateMonitor()], logger=CSVLogger(tmp_path), log_every_n_steps=1)
+    fitter = fit(
+        Scheduled(), callbacks=[LearningRateMonitor()], logger=CSVLogger(tmp_path), log_every_n_steps=1
+    )
     assert_trained_as(fitter, lrs=[0.5, 0.25, 0.125, 0.0625])
 
 
@@ -203,7 +210,10 @@ class FSDPStrategy(SingleDeviceStrategy):
 @pytest.mark.parametrize(
     "options, cause",
     [
-        (lambda: {"plugins": [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))]}, "scaler.*bf16-mixed"),
+        (
+            lambda: {"plugins": [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))]},
+            "scaler.*bf16-mixed",
+        ),
         (lambda: {"strategy": FSDPStrategy()}, "sharded"),
     ],
 )
@@ -222,11 +232,16 @@ def test_the_callback_logs_at_the_trainers_interval(tmp_path):
     assert [(int(row["step"]), float(row["cbo/step"])) for row in rows] == [(2, 3), (5, 6)]
     for name, value in fitter.optimizers[0].diagnostics.as_dict().items():
         assert float(rows[-1][f"cbo/{name}"]) == pytest.approx(float(value))
-    assert [event.step for event in EventAccumulator(loggers[1].log_dir).Reload().Scalars("cbo/beta")] == [2, 5]
+    assert [event.step for event in EventAccumulator(loggers[1].log_dir).Reload().Scalars("cbo/beta")] == [
+        2,
+        5,
+    ]
 
 
 @pytest.mark.filterwarnings("ignore:CBO's settings")
-@pytest.mark.parametrize("settings, state", [({"lr": 0}, "collapsed"), ({"gamma": 0.1, "zeta": 2}, "diverging")])
+@pytest.mark.parametrize(
+    "settings, state", [({"lr": 0}, "collapsed"), ({"gamma": 0.1, "zeta": 2}, "diverging")]
+)
 def test_the_callback_warns_once_of_a_sick_swarm(settings, state):
     with pytest.warns(UserWarning) as caught:
         fit(Classifier(**settings), 24, True, log_every_n_steps=2)

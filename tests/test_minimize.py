@@ -23,7 +23,9 @@ def recorded(fn, seen):
 
 def test_the_defaults_find_rastrigins_minimum_in_20_dimensions():
     shift = torch.rand(20) * 3 - 1.5
-    results = minimize(lambda x: rastrigin(x - shift), ([-3] * 20, [3] * 20), max_evals=200_000, runs=10, seed=0)
+    results = minimize(
+        lambda x: rastrigin(x - shift), ([-3] * 20, [3] * 20), max_evals=200_000, runs=10, seed=0
+    )
     assert sum((result.x - shift).abs().max() < 0.25 for result in results) >= 8
     assert len({result.fun for result in results}) > 1 or len({result.nit for result in results}) > 1
 
@@ -43,7 +45,9 @@ def test_the_scale_of_the_values_does_not_matter(factor):
     assert torch.equal(plain.x, scaled.x) and plain.nit == scaled.nit
 
 
-@pytest.mark.parametrize("options", [{}, {"zeta": 1e30}, {"x0": [0.1, 0.7, 0.5], "scale": 50}, {"noise": "isotropic"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"zeta": 1e30}, {"x0": [0.1, 0.7, 0.5], "scale": 50}, {"noise": "isotropic"}]
+)
 def test_the_bounds_and_the_budget_are_never_passed(options):
     low, high, seen = [0.1, -0.3, 0.5], [0.3, 0.7, 0.5], []
     result = minimize(recorded(bowl, seen), (low, high), max_evals=1234, batched=True, seed=0, **options)
@@ -71,7 +75,11 @@ def test_a_start_point_needs_no_bounds_and_keeps_its_dtype():
 )
 def test_the_message_says_why_it_stopped(options, success, reason, sweeps):
     result = minimize(bowl, BOX, n_particles=20, history=True, seed=0, **options)
-    assert (result.success, result.nit, len(result.history)) == (success, sweeps, sweeps) and reason in result.message
+    assert (result.success, result.nit, len(result.history)) == (
+        success,
+        sweeps,
+        sweeps,
+    ) and reason in result.message
 
 
 def test_a_run_that_has_ended_is_not_evaluated_again():
@@ -88,7 +96,9 @@ def first_step(**options):
 
 
 def test_the_papers_scheme_takes_the_step_b1():
-    before, after = first_step(noise="shared", scheme=schemes.General(0.5, 0.25, lambda shape, _: torch.ones(shape)))
+    before, after = first_step(
+        noise="shared", scheme=schemes.General(0.5, 0.25, lambda shape, _: torch.ones(shape))
+    )
     consensus = torch.softmax(-0.01 * bowl(before.particles), 0) @ before.particles
     torch.testing.assert_close(after.particles, consensus + 0.25 * (before.particles - consensus))
 

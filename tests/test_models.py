@@ -21,15 +21,27 @@ def stack(*layers):
 
 
 MODELS = {
-    "conv1d": (lambda: stack(nn.Conv1d(2, 4, 3, 2), nn.MaxPool1d(2), nn.Conv1d(4, 2, 1, groups=2)), (3, 2, 11)),
+    "conv1d": (
+        lambda: stack(nn.Conv1d(2, 4, 3, 2), nn.MaxPool1d(2), nn.Conv1d(4, 2, 1, groups=2)),
+        (3, 2, 11),
+    ),
     "conv3d": (lambda: stack(nn.Conv3d(1, 2, 2), nn.Conv3d(2, 2, 2)), (2, 1, 4, 4, 4)),
     "transposed": (lambda: stack(nn.Conv2d(1, 2, 2), nn.ConvTranspose2d(2, 2, 3, 2, 1, 1)), (2, 1, 4, 4)),
     "batch norm 1d": (lambda: stack(nn.Linear(5, 4), nn.BatchNorm1d(4, momentum=None)), (6, 5)),
     "batch norm 2d": (lambda: stack(nn.BatchNorm2d(1), nn.Conv2d(1, 3, 2), nn.BatchNorm2d(3)), (4, 1, 4, 4)),
     "batch norm eval": (lambda: stack(nn.Conv2d(1, 3, 2), nn.BatchNorm2d(3)).eval(), (4, 1, 4, 4)),
-    "instance norm": (lambda: stack(nn.Conv2d(1, 3, 2), nn.InstanceNorm2d(3, 1e-5, 0.1, True, True)), (2, 1, 4, 4)),
-    "other norms": (lambda: stack(nn.Conv2d(1, 4, 2), nn.GroupNorm(2, 4), nn.LayerNorm(3), nn.PReLU(4)), (2, 1, 4, 4)),
-    "dropout": (lambda: stack(nn.Dropout(0.2), nn.Linear(5, 9), nn.Dropout(0.5, True), nn.Linear(9, 2)), (6, 5)),
+    "instance norm": (
+        lambda: stack(nn.Conv2d(1, 3, 2), nn.InstanceNorm2d(3, 1e-5, 0.1, True, True)),
+        (2, 1, 4, 4),
+    ),
+    "other norms": (
+        lambda: stack(nn.Conv2d(1, 4, 2), nn.GroupNorm(2, 4), nn.LayerNorm(3), nn.PReLU(4)),
+        (2, 1, 4, 4),
+    ),
+    "dropout": (
+        lambda: stack(nn.Dropout(0.2), nn.Linear(5, 9), nn.Dropout(0.5, True), nn.Linear(9, 2)),
+        (6, 5),
+    ),
     "dropout 2d": (lambda: stack(nn.Conv2d(1, 6, 2), nn.Dropout2d(), nn.Dropout()), (3, 1, 4, 4)),
     "transformer": (lambda: nn.TransformerEncoderLayer(8, 2, 16, 0.0, batch_first=True), (2, 5, 8)),
     "transformer eval": (lambda: nn.TransformerEncoderLayer(8, 2, 16, batch_first=True).eval(), (2, 5, 8)),
@@ -77,7 +89,9 @@ def test_embeddings_attention_and_tied_weights_in_several_modules(swarm):
         return F.cross_entropy(head(h).view(-1, 11), tokens.view(-1))
 
     with pytest.warns(UserWarning, match="duplicate parameters"):
-        optimizer = check([p for module in (embed, attend, head) for p in module.parameters()], closure, **swarm)
+        optimizer = check(
+            [p for module in (embed, attend, head) for p in module.parameters()], closure, **swarm
+        )
     assert optimizer.particles.shape[1] == 88 + 288 + 11
 
 
@@ -85,7 +99,11 @@ def test_embeddings_attention_and_tied_weights_in_several_modules(swarm):
 @pytest.mark.parametrize("read", [lambda loss: loss, lambda loss: loss.item()], ids=["batched", "looped"])
 def test_running_statistics_and_the_random_state_move_once_a_step(read):
     model, (x, _) = stack(nn.Linear(5, 4), nn.Dropout(), nn.BatchNorm1d(4)), data()
-    twin, optimizer, state = copy.deepcopy(model), CBO(model.parameters(), chunk_size=30), torch.get_rng_state()
+    twin, optimizer, state = (
+        copy.deepcopy(model),
+        CBO(model.parameters(), chunk_size=30),
+        torch.get_rng_state(),
+    )
     twin(x)
     expected = torch.get_rng_state()
     torch.set_rng_state(state)
@@ -109,7 +127,9 @@ def test_a_scripted_module_is_not_silently_wrong():
 @pytest.mark.parametrize("swarm", [{}, {"rank": 1}], ids=str)
 def test_bfloat16_weights_have_a_float32_swarm(swarm):
     model, (x, y) = small_net(dtype=torch.bfloat16), data(dtype=torch.bfloat16)
-    optimizer = check(model.parameters(), lambda: F.cross_entropy(model(x).float(), y), tolerance=5e-3, **swarm)
+    optimizer = check(
+        model.parameters(), lambda: F.cross_entropy(model(x).float(), y), tolerance=5e-3, **swarm
+    )
     assert optimizer.particles.dtype == torch.float32 and model[0].weight.dtype == torch.bfloat16
 
 
@@ -139,18 +159,28 @@ def architectures(draw):
     layers, h = [], x
     for flatten in [False] * draw(st.integers(0, 4)) + [True] + [False] * draw(st.integers(0, 3)):
         width = h.shape[1]
-        options = [nn.Tanh, nn.ReLU, nn.GELU, nn.Dropout, lambda: nn.Linear(h.shape[-1], 2 + draw(small), draw(flag))]
+        options = [
+            nn.Tanh,
+            nn.ReLU,
+            nn.GELU,
+            nn.Dropout,
+            lambda: nn.Linear(h.shape[-1], 2 + draw(small), draw(flag)),
+        ]
         if h.dim() == 4:
             groups = draw(st.sampled_from([1, width]))
             options += [
-                lambda: nn.Conv2d(width, groups * draw(st.integers(1, 6)), draw(small), draw(small), 1, 1, groups),
+                lambda: nn.Conv2d(
+                    width, groups * draw(st.integers(1, 6)), draw(small), draw(small), 1, 1, groups
+                ),
                 lambda: Residual(nn.Conv2d(width, width, 3, padding="same", bias=draw(flag))),
                 lambda: nn.BatchNorm2d(width),
                 lambda: draw(st.sampled_from([nn.MaxPool2d, nn.AvgPool2d]))(min(2, *h.shape[2:])),
             ]
         else:
             options += [lambda: Residual(nn.Linear(width, width)), lambda: nn.LayerNorm(width)]
-        layers.append((nn.Flatten if flatten else draw(st.sampled_from(options)))().requires_grad_(draw(flag)))
+        layers.append(
+            (nn.Flatten if flatten else draw(st.sampled_from(options)))().requires_grad_(draw(flag))
+        )
         h = layers[-1](h)
     return stack(*layers, nn.Linear(h.shape[1], 3)).double(), x.double()
 

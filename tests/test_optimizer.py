@@ -228,7 +228,11 @@ def test_a_swarm_too_large_for_memory_is_refused_at_once():
 def test_sharded_complex_and_lazy_parameters_are_refused():
     sharded = nn.Parameter(torch.zeros(3))
     sharded._is_flat_param = True
-    cases = {"sharded": [sharded], "real": [nn.Parameter(torch.zeros(3) * 1j)], "lazy": nn.LazyLinear(3).parameters()}
+    cases = {
+        "sharded": [sharded],
+        "real": [nn.Parameter(torch.zeros(3) * 1j)],
+        "lazy": nn.LazyLinear(3).parameters(),
+    }
     for cause, params in cases.items():
         with pytest.raises((TypeError, ValueError), match=cause):
             CBO(params)

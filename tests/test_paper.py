@@ -90,7 +90,9 @@ def test_lemma_2_1_iii_every_path_is_under_its_bound_whose_rate_tends_to_the_lim
     ],
     ids=str,
 )
-def test_corollary_2_1_the_mean_square_falls_on_one_side_of_each_boundary_and_grows_on_the_other(inside, outside):
+def test_corollary_2_1_the_mean_square_falls_on_one_side_of_each_boundary_and_grows_on_the_other(
+    inside, outside
+):
     falling, growing = (gaps(scheme, 1, 200_000)[1].square() for scheme in (inside, outside))
     assert inside.stable and falling.mean() + error(falling) < 1
     assert not outside.stable and growing.mean() - error(growing) > 1
@@ -156,7 +158,9 @@ def test_proposition_3_1_gives_the_laplace_value(beta):
     losses = bowl(torch.rand(1_000_000, 2, dtype=torch.float64) * 2 - 1)
     terms = (-beta * (losses - 1)).exp()
     estimate = theory.laplace_estimate(2, beta, 1, density=1 / 4, hessian=2 * torch.eye(2))
-    assert theory.laplace_value(losses, beta) == pytest.approx(estimate, abs=error(terms / terms.mean()) / beta)
+    assert theory.laplace_value(losses, beta) == pytest.approx(
+        estimate, abs=error(terms / terms.mean()) / beta
+    )
     assert theory.laplace_estimate(2, beta, 1) == pytest.approx(1 + math.log(beta) / beta)
     assert beta * (estimate - theory.laplace_estimate(2, beta, 1)) == pytest.approx(math.log(4 / math.pi))
 
@@ -202,7 +206,12 @@ def test_theorems_3_2_and_a_1_bound_the_error_where_c_5_2_holds():
         (lambda: theory.steps_to_spread(General(0, 1), 1, 0.1), "does not contract"),
         (lambda: theory.error_bound(torch.ones(2), 1, 1), "epsilon"),
         (lambda: theory.laplace_estimate(2, 1, density=1), "hessian"),
-        (lambda: theory.admissible_betas(Euler(1, 0, 1), torch.eye(2), torch.ones(2), c_l=1, l_min=2, epsilon=0.5), "l_min"),
+        (
+            lambda: theory.admissible_betas(
+                Euler(1, 0, 1), torch.eye(2), torch.ones(2), c_l=1, l_min=2, epsilon=0.5
+            ),
+            "l_min",
+        ),
     ],
 )
 def test_bad_arguments_are_refused_by_name(call, name):

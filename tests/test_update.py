@@ -137,7 +137,9 @@ def test_diagnostics_equal_their_definitions_even_when_read_later(settings):
         "consensus_move": (flat(model.parameters()) - old).norm(),
     }
     train(model, optimizer, [2, 3, 4])
-    assert {k: float(v) for k, v in record.as_dict().items()} == pytest.approx({k: float(v) for k, v in expected.items()})
+    assert {k: float(v) for k, v in record.as_dict().items()} == pytest.approx(
+        {k: float(v) for k, v in expected.items()}
+    )
 
 
 def test_the_move_keeps_its_precision_under_autocast():

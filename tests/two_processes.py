@@ -57,7 +57,9 @@ def fault(mode, rank):
 
 
 def wrapped_in_ddp(rank):
-    model = torch.nn.parallel.DistributedDataParallel(torch.nn.Sequential(small_net(), torch.nn.BatchNorm1d(3)))
+    model = torch.nn.parallel.DistributedDataParallel(
+        torch.nn.Sequential(small_net(), torch.nn.BatchNorm1d(3))
+    )
     optimizer = CBO(model.parameters(), n_particles=8, chunk_size=2 + 2 * rank)
     for step in range(3):
         x, y = data(2 * step + rank)

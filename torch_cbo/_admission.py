@@ -55,6 +55,7 @@ def admit(settings: Settings, held: int) -> None:
             count = sum(param.numel() for param in settings.params.values())
             raise MemoryError(
                 f"A swarm of n_particles={settings.rule.n_particles:,} over {count:,} weights needs "
-                f"{size / 2**30:,.1f} GiB of memory on {device}, which has {capacity / 2**30:,.1f} GiB. Lower "
-                'n_particles, set rank=1, freeze some layers, or use distributed="particles" on more machines.'
+                f"{size / 2**30:,.1f} GiB of memory on {device}, which has {capacity / 2**30:,.1f} GiB. "
+                "Lower n_particles, set rank=1, freeze some layers, or spread the swarm over machines with "
+                'distributed="particles".'
             )

@@ -28,7 +28,9 @@ class Team:
             return range(n_particles)
         pairs = -(-n_particles // 2)
         if pairs < self.size:
-            raise ValueError(f"n_particles={n_particles} is too few for {self.size} processes: each needs two.")
+            raise ValueError(
+                f"n_particles={n_particles} is too few for {self.size} processes: each needs two."
+            )
         start, stop = (2 * (pairs * rank // self.size) for rank in (self.rank, self.rank + 1))
         return range(start, min(stop, n_particles))
 
@@ -41,7 +43,7 @@ class Team:
             for name in first:
                 if other[name] != first[name]:
                     raise ValueError(
-                        f"Ranks 0 and {rank} differ in {name}: {first[name]} and {other[name]}. Give every rank "
+                        f"Ranks 0 and {rank} differ in {name}: {first[name]} and {other[name]}. Give all "
                         "the same, or pass distributed=None to let each optimize by itself."
                     )
         for tensor in weights:

@@ -47,7 +47,9 @@ class Ledger:
         self._callback, self._keep_history = callback, history
         self._sweeps = 0
         self._going = list(range(len(start)))
-        self._best = [(math.inf, points[0], 0) for points in start]  # Value, point, and the sweep that found it.
+        self._best = [
+            (math.inf, points[0], 0) for points in start
+        ]  # Value, point, and the sweep that found it.
         self._histories: list[list[MinimizeResult]] = [[] for _ in start]
         self._results: dict[int, MinimizeResult] = {}
 
@@ -68,11 +70,15 @@ class Ledger:
                 self._best[run] = least[row], points[row, where[row]].clone(), self._sweeps
             fun, x, found = self._best[run]
             if fun == math.inf:
-                raise ValueError(f"fn returned nothing finite at the first {n} points. Check fn, bounds and x0.")
+                raise ValueError(
+                    f"fn returned nothing finite at the first {n} points. Check fn, bounds and x0."
+                )
             success, message = self._verdict(spread, self._sweeps - found, n)
             if message or self._callback or self._keep_history:
                 state = consensus[row, 0].clone(), points[row].clone(), spread
-                result = MinimizeResult(x.clone(), fun, self._sweeps * n, self._sweeps, success, message, *state)
+                result = MinimizeResult(
+                    x.clone(), fun, self._sweeps * n, self._sweeps, success, message, *state
+                )
                 if self._keep_history:
                     self._histories[run].append(result)
                 if self._callback_stops(result) and not message:

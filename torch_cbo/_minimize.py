@@ -20,11 +20,13 @@ _GAMMA, _ZETA = 0.01, 1.0
 
 
 @overload
-def minimize(fn: Callable[[Tensor], Any], bounds: Any = None, *, runs: int, **options: Any) -> list[MinimizeResult]: ...
+def minimize(
+    fn: Callable[[Tensor], Any], bounds: Any = None, *, runs: int, **options: Any
+) -> list[MinimizeResult]: ...
 @overload
 def minimize(fn: Callable[[Tensor], Any], bounds: Any = None, **options: Any) -> MinimizeResult: ...
-@torch.no_grad()
-def minimize(  # type: ignore[misc]
+@torch.no_grad()  # type: ignore[misc]
+def minimize(
     fn: Callable[[Tensor], Any],
     bounds: Any = None,
     *,
@@ -86,7 +88,9 @@ def minimize(  # type: ignore[misc]
     n = _swarm_size(n_particles, budget, group)
     _checks.one_of("noise", noise, "independent", "shared", "isotropic")
     search = Search(
-        choose_scheme(scheme, gamma, zeta, (_GAMMA, _ZETA / math.sqrt(dim) if noise == "isotropic" else _ZETA)),
+        choose_scheme(
+            scheme, gamma, zeta, (_GAMMA, _ZETA / math.sqrt(dim) if noise == "isotropic" else _ZETA)
+        ),
         None if beta is None else _checks.number("beta", beta, 0),
         noise,
         group,
@@ -95,7 +99,9 @@ def minimize(  # type: ignore[misc]
     stall = math.inf if patience is None else _checks.whole("patience", patience, 1)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}.")
-    bar = _checks.extra("tqdm.auto", "progress").tqdm(total=budget // n * n, unit="eval") if progress else None
+    bar = (
+        _checks.extra("tqdm.auto", "progress").tqdm(total=budget // n * n, unit="eval") if progress else None
+    )
 
     generator = generator_for((choose_seed(seed),), domain.width.device)
     points = domain.sample(count, n, generator)
@@ -127,5 +133,7 @@ def _swarm_size(n_particles: int | None, budget: int, group: int | None) -> int:
     if group is not None and n % group:
         raise ValueError(f"batch_size={group} must divide n_particles={n}.")
     if budget < n:
-        raise ValueError(f"max_evals={budget} is less than one sweep of the {n} particles. Raise it, or lower n_particles.")
+        raise ValueError(
+            f"max_evals={budget} is less than one sweep of the {n} particles. Raise it, or lower n_particles."
+        )
     return n

@@ -37,7 +37,9 @@ class Objective:
         values = self._fn(points.clone())
         if values is None or (values := torch.as_tensor(values, dtype=torch.float64)).shape != (len(points),):
             got = None if values is None else f"shape {tuple(values.shape)}"
-            raise ValueError(f"With batched=True, fn must return shape ({len(points)},), one a row; got {got}.")
+            raise ValueError(
+                f"With batched=True, fn must return shape ({len(points)},), one a row; got {got}."
+            )
         return values
 
     def _try_vmap(self, points: Tensor) -> Tensor:

@@ -92,7 +92,10 @@ class CBO(Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add tensors to the swarm. They start spread about their values; the others keep their places."""
         if isinstance(param_group, dict) and self.param_groups:
-            param_group = {**{name: self.param_groups[0][name] for name in _settings.SWARM_WIDE}, **param_group}
+            param_group = {
+                **{name: self.param_groups[0][name] for name in _settings.SWARM_WIDE},
+                **param_group,
+            }
         super().add_param_group(param_group)
         try:
             if misplaced := {"scheme", "seed", "distributed"} & param_group.keys():
@@ -150,7 +153,9 @@ class CBO(Optimizer):
         if value.is_complex() or not value.isfinite().all():
             raise ValueError("particles must be real and finite, got a complex, NaN or infinite value.")
         self._run.agree(settings)
-        self._run.replace_swarm(self._run.current(settings).placed(self._run.team().from_first(value.detach())))
+        self._run.replace_swarm(
+            self._run.current(settings).placed(self._run.team().from_first(value.detach()))
+        )
 
     @property
     def consensus(self) -> Tensor:

@@ -132,8 +132,10 @@ class Run:
             seed = team.agree(self.swarm.seed, description, list(settings.params.values()))
             self.swarm, self._agreed = replace(self.swarm, seed=seed), key
 
-    def step(self, settings: Settings, swarm: Swarm, closure: Closure, replayed: Closure, is_empty: Closure | None) -> Any:
-        """With `is_empty`, the closure may return None, and the step is skipped if there is nothing to score."""
+    def step(
+        self, settings: Settings, swarm: Swarm, closure: Closure, replayed: Closure, is_empty: Closure | None
+    ) -> Any:
+        """With `is_empty`, the closure may return None, and a step with no batch is skipped."""
         params = list(settings.params.values())
         call = self.scorer.begin(replayed, params)
         with self._all_or_nothing(params, call.modules.roll_back):
@@ -198,7 +200,8 @@ class Run:
             )
         weights, beta = gibbs_weights(scores, settings.beta)
         means = team.total(swarm.mean_offsets(weights, guard=finite < len(scores)))
-        moved = swarm.moved(means, settings.rule, settings.scale, self.last and self.last.release())
+        spare = self.last.release() if self.last else None
+        moved = swarm.moved(means, settings.rule, settings.scale, spare)
         write(params, list(moved.consensus.values()))
         self.replace_swarm(moved)
         self.last = _Step(losses, weights, beta, settings, swarm, moved)
@@ -213,6 +216,6 @@ class Run:
             self.scorer.warn_once(
                 "data",
                 'CBO with distributed="particles" needs the same batch on every rank, but the ranks have '
-                "different losses at the same weights. Drop the DistributedSampler, and seed all ranks alike.",
+                "different losses at the same weights. Drop the DistributedSampler, and seed them alike.",
             )
         return pooled[:-1]

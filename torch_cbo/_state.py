@@ -34,7 +34,11 @@ def _store_scheme(scheme: Any) -> dict[str, Any] | None:
     if type(scheme) in _MODELS.values():
         return {"name": type(scheme).__name__, **asdict(scheme)}
     gaussian = type(scheme) is schemes.General and scheme.law is None
-    return {"name": "General" if gaussian else "custom", "gamma": float(scheme.gamma), "zeta": float(scheme.zeta)}
+    return {
+        "name": "General" if gaussian else "custom",
+        "gamma": float(scheme.gamma),
+        "zeta": float(scheme.zeta),
+    }
 
 
 def _restore_scheme(stored: dict[str, Any] | None, own: schemes.Scheme | None) -> schemes.Scheme | None:
@@ -79,7 +83,9 @@ def _restore_block(stored: dict[str, Any], shape: torch.Size, rank: int | None, 
     row = (rank, row_size(shape, 1)) if stored["low_rank"] else shape
     found = len(block), block.rows.shape[1:], block.center.shape, stored["consensus"].shape
     if found != (count, row, shape, shape):
-        raise ValueError(f"The state dict is damaged: its swarm does not fit a tensor of shape {tuple(shape)}.")
+        raise ValueError(
+            f"The state dict is damaged: its swarm does not fit a tensor of shape {tuple(shape)}."
+        )
     return block
 
 
@@ -108,7 +114,9 @@ def _restore(
             "Upgrade torch_cbo."
         )
     if stored["shapes"] != _shapes(groups):
-        raise ValueError(f"The state dict is for parameters of shapes {stored['shapes']}, not {_shapes(groups)}.")
+        raise ValueError(
+            f"The state dict is for parameters of shapes {stored['shapes']}, not {_shapes(groups)}."
+        )
     for name in ("n_particles", "rank"):
         if (value := stored_groups[0][name]) != groups[0][name]:
             raise ValueError(

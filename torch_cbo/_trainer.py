@@ -94,7 +94,10 @@ def _refuse_what_cannot_work(module: Any) -> None:
     strategies = {cls.__name__ for cls in type(trainer.strategy).__mro__}
     if strategies & {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}:
         raise ValueError(SHARDED)
-    if module.automatic_optimization and "dataloader_iter" in inspect.signature(module.training_step).parameters:
+    if (
+        module.automatic_optimization
+        and "dataloader_iter" in inspect.signature(module.training_step).parameters
+    ):
         raise ValueError("CBO scores each batch many times, so training_step cannot take dataloader_iter.")
 
 
@@ -148,4 +151,6 @@ def replayable(closure: Closure) -> tuple[Closure, Callable[[], bool] | None]:
     recorder = join(module)
     recorder.arm(module)
     recorder.stepped = True
-    return partial(_muted, module, partial(_training_loss, module.trainer, recorder)), lambda: not recorder.calls
+    return partial(
+        _muted, module, partial(_training_loss, module.trainer, recorder)
+    ), lambda: not recorder.calls

@@ -44,7 +44,9 @@ class CBOCallback(pl.Callback):
         found = [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, CBO)]
         if not found:
             names = [type(optimizer).__name__ for optimizer in trainer.optimizers]
-            raise ValueError(f"CBOCallback needs configure_optimizers to return a CBO optimizer, got {names}.")
+            raise ValueError(
+                f"CBOCallback needs configure_optimizers to return a CBO optimizer, got {names}."
+            )
         _trainer.join(pl_module)
         self._optimizers = {f"cbo{index or ''}": optimizer for index, optimizer in enumerate(found)}
         self._least_spread, self._warned = {}, set()
@@ -60,7 +62,9 @@ class CBOCallback(pl.Callback):
                 trainer.callback_metrics.update({key: torch.tensor(value) for key, value in values.items()})
                 self._check(name, record)
         if self._stop_at_spread is not None:
-            agreed = bool(records) and all(record.spread <= self._stop_at_spread for record in records.values())
+            agreed = bool(records) and all(
+                record.spread <= self._stop_at_spread for record in records.values()
+            )
             trainer.should_stop |= trainer.strategy.reduce_boolean_decision(agreed)
 
     def on_train_end(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
@@ -78,5 +82,7 @@ class CBOCallback(pl.Callback):
     def _warn_once(self, state: str, record: Diagnostics, remedy: str) -> None:
         if state not in self._warned:
             self._warned.add(state)
-            message = f"CBO's swarm {state}: its spread is {record.spread:.3g} at step {record.step}. {remedy}"
+            message = (
+                f"CBO's swarm {state}: its spread is {record.spread:.3g} at step {record.step}. {remedy}"
+            )
             warnings.warn(message, stacklevel=2)

@@ -62,14 +62,18 @@ def diagnostics(records: Iterable[Diagnostics]) -> "Figure":
 class _Scene:
     """A landscape, and the swarm's place on it at each step."""
 
-    def __init__(self, fn: Callable[[Tensor], Any], bounds: Any, run: MinimizeResult | Sequence[Tensor]) -> None:
+    def __init__(
+        self, fn: Callable[[Tensor], Any], bounds: Any, run: MinimizeResult | Sequence[Tensor]
+    ) -> None:
         states = run.history if isinstance(run, MinimizeResult) else ()
         swarms = [state.particles for state in states] if isinstance(run, MinimizeResult) else run
         self.swarms = [torch.as_tensor(particles).detach().cpu().double() for particles in swarms]
         self._path = [state.consensus.tolist() for state in states]
         box = Domain.of(bounds, None, None).box
         if not self.swarms or any(particles.shape[1:] != (2,) for particles in self.swarms):
-            raise ValueError("run must be a 2-D result of minimize(…, history=True), or a list of (N, 2) tensors.")
+            raise ValueError(
+                "run must be a 2-D result of minimize(…, history=True), or a list of (N, 2) tensors."
+            )
         if box is None or len(box[0]) != 2:
             raise ValueError(f"bounds must be (low, high) with two coordinates each, got {bounds!r}.")
         ticks = [torch.linspace(low, high, _GRID).to(low) for low, high in zip(*box, strict=True)]
@@ -82,7 +86,9 @@ class _Scene:
         x, y = self._ticks
         axes.contourf(x, y, self._values, levels=20, cmap="Blues_r")
         axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
-        (dots,) = axes.plot([], [], "o", color="orange", markersize=4, markeredgecolor="black", markeredgewidth=0.3)
+        (dots,) = axes.plot(
+            [], [], "o", color="orange", markersize=4, markeredgecolor="black", markeredgewidth=0.3
+        )
         (trail,) = axes.plot([], [], "*-", color="red", markersize=11, markevery=[-1], linewidth=1)
 
         def show(step: int) -> None:
@@ -113,7 +119,9 @@ def swarm(
     return figure
 
 
-def animate(fn: Callable[[Tensor], Any], bounds: Any, run: MinimizeResult | Sequence[Tensor]) -> "FuncAnimation":
+def animate(
+    fn: Callable[[Tensor], Any], bounds: Any, run: MinimizeResult | Sequence[Tensor]
+) -> "FuncAnimation":
     """As `swarm`, with a frame for each step. Store it with `.save("swarm.gif")`."""
     scene = _Scene(fn, bounds, run)
     figure, axes = plt.subplots(figsize=(4, 4))

@@ -126,10 +126,16 @@ def laplace_estimate(
     estimate = _checks.number("minimum", minimum) + dim / 2 * math.log(beta) / beta
     if density is None and hessian is None:
         return estimate
-    if hessian is None or hessian.shape != (dim, dim) or (eigenvalues := torch.linalg.eigvalsh(hessian))[0] <= 0:
+    if (
+        hessian is None
+        or hessian.shape != (dim, dim)
+        or (eigenvalues := torch.linalg.eigvalsh(hessian))[0] <= 0
+    ):
         raise ValueError(f"hessian must be positive definite, of shape ({dim}, {dim}); got {hessian}.")
     log_density = math.log(_checks.number("density", density, 0, strict=True))
-    return estimate + (float(eigenvalues.log().sum()) / 2 - dim / 2 * math.log(2 * math.pi) - log_density) / beta
+    return (
+        estimate + (float(eigenvalues.log().sum()) / 2 - dim / 2 * math.log(2 * math.pi) - log_density) / beta
+    )
 
 
 def condition_holds(
@@ -158,11 +164,15 @@ def admissible_betas(
     c_l, l_min = _checks.number("c_l", c_l, 0, strict=True), _checks.number("l_min", l_min, 0, strict=True)
     gaps, spread, room = _samples(losses) - l_min, _start_spread(start), 1 - _fraction(epsilon)
     if gaps.min() < -1e-6 * l_min:
-        raise ValueError(f"l_min={l_min} must be the infimum of L, but losses has {float(gaps.min()) + l_min}.")
+        raise ValueError(
+            f"l_min={l_min} must be the infimum of L, but losses has {float(gaps.min()) + l_min}."
+        )
     if not scheme.stable:
         return 0.0, 0.0
     rho = mean_square_rate(scheme)
-    slope = 2 * c_l * math.sqrt((1 + rho) * (scheme.gamma**2 + scheme.zeta**2)) * spread / -math.expm1(rho - 1)
+    slope = (
+        2 * c_l * math.sqrt((1 + rho) * (scheme.gamma**2 + scheme.zeta**2)) * spread / -math.expm1(rho - 1)
+    )
     if slope == 0:
         return 0.0, math.inf
     low, high = 0.0, room / slope
@@ -193,7 +203,9 @@ def support_error_bound(delta: float, beta: float, epsilon: float) -> float:
 
 def _stable_rate(scheme: Scheme) -> float:
     if not scheme.stable:
-        raise ValueError(f"{scheme} does not contract: (1 − gamma)² + zeta² = {mean_square_rate(scheme):.4g}.")
+        raise ValueError(
+            f"{scheme} does not contract: (1 − gamma)² + zeta² = {mean_square_rate(scheme):.4g}."
+        )
     return mean_square_rate(scheme)
 
 

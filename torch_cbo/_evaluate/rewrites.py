@@ -21,7 +21,9 @@ def _instance_norm(input: Tensor, **options: Any) -> Tensor:
     return F.instance_norm(input, **options)
 
 
-def _dropout(function: Callable[..., Tensor], input: Tensor, p: float, training: bool, inplace: bool) -> Tensor:
+def _dropout(
+    function: Callable[..., Tensor], input: Tensor, p: float, training: bool, inplace: bool
+) -> Tensor:
     """One mask for all particles: the one that the plain loop would draw."""
     if not training or p == 0:
         return input
@@ -44,5 +46,8 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     Tensor.view: _view,
     Tensor.view_as: Tensor.reshape_as,
     _T.data.__get__: Tensor.detach,
-    **{function: partial(_dropout, function) for function in (F.dropout, F.dropout1d, F.dropout2d, F.dropout3d)},
+    **{
+        function: partial(_dropout, function)
+        for function in (F.dropout, F.dropout1d, F.dropout2d, F.dropout3d)
+    },
 }

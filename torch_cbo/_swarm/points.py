@@ -35,4 +35,6 @@ class Search:
             own = self.consensus(groups, values.gather(1, order.cpu()).view(runs, -1, self.group))
             consensus = own[:, :, 0].take_along_dim(order.argsort()[..., None] // self.group, dim=1)
         eta = self.scheme.eta((runs, 1 if self.noise == "shared" else n, dim), generator, points.dtype)
-        return consensus + contract(points - consensus, self.scheme.gamma, eta, isotropic=self.noise == "isotropic")
+        return consensus + contract(
+            points - consensus, self.scheme.gamma, eta, isotropic=self.noise == "isotropic"
+        )

@@ -85,8 +85,8 @@ class Swarm:
         start, stop = share.start - self.share.start, share.stop - self.share.start
         if self.blocks and (start < 0 or stop > len(self.share)):
             raise ValueError(
-                f"Only particles {self.share.start} to {self.share.stop - 1} are here, one process's share. To "
-                "store them all, call consolidate_state_dict() on every rank, then state_dict() on rank 0."
+                f"Only particles {self.share.start} to {self.share.stop - 1} are here, one process's share. "
+                "To store all, call consolidate_state_dict() on every rank, then state_dict() on rank 0."
             )
         return replace(self, share=share, blocks={i: b.select(start, stop) for i, b in self.blocks.items()})
 

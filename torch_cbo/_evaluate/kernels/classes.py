@@ -28,7 +28,9 @@ def cross_entropy(chunk: Chunk, input: Tensor, target: Tensor, **options: Any) -
     return chunk.wrap(losses.sum(1) / total)
 
 
-def over_classes(function: Callable[..., Tensor], chunk: Chunk, input: Tensor, **options: Any) -> Tensor | None:
+def over_classes(
+    function: Callable[..., Tensor], chunk: Chunk, input: Tensor, **options: Any
+) -> Tensor | None:
     logits = chunk.stack(input)
     if logits is None or input.dim() != 2 or options["dim"] not in (1, -1) or not logits.mT.is_contiguous():
         return None

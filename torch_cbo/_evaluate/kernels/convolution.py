@@ -49,5 +49,7 @@ def conv2d(
             biases = None if biases is None else F.pad(biases, (0, spare))
         merged, groups = merge(chunk.each(input)), groups * n
     filters = _channels_last(weights.flatten(0, 1).permute(0, 2, 3, 1))
-    result = F.conv2d(merged, filters, None if biases is None else biases.flatten(), stride, padding, dilation, groups)
+    result = F.conv2d(
+        merged, filters, None if biases is None else biases.flatten(), stride, padding, dilation, groups
+    )
     return chunk.wrap(split(result, n)[:, :, :out])

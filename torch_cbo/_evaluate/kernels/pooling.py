@@ -12,7 +12,9 @@ from ..chunk import Chunk
 from .convolution import merge, split
 
 
-def per_channel(function: Callable[..., Tensor], chunk: Chunk, input: Tensor, *args: Any, **options: Any) -> Any:
+def per_channel(
+    function: Callable[..., Tensor], chunk: Chunk, input: Tensor, *args: Any, **options: Any
+) -> Any:
     images = chunk.stack(input)
     if images is None or input.dim() != 4 or not input.numel():
         return None
