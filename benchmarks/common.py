@@ -44,6 +44,7 @@ def cbo(model: nn.Module, **settings: Any) -> Trainer:
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--data", default="data", help="MNIST's folder")
+    result.add_argument("--validate", action="store_true", help="score on held-out training images, to tune")
     return result
 
 

@@ -7,10 +7,6 @@ import torch
 from torch import Tensor
 
 
-def sphere(x: Tensor) -> Tensor:
-    return x.square().sum(-1)
-
-
 def rastrigin(x: Tensor) -> Tensor:
     return (x.square() + 20 * torch.sin(math.pi * x).square()).sum(-1)
 
@@ -48,6 +44,6 @@ def rotated(function: Callable[[Tensor], Tensor], dim: int) -> Callable[[Tensor]
 
 
 def suite(dim: int) -> dict[str, Callable[[Tensor], Tensor]]:
-    plain = (sphere, rastrigin, ackley, griewank, levy, ellipsoid, rosenbrock)
+    plain = (rastrigin, ackley, griewank, levy, ellipsoid, rosenbrock)
     turned = {f"rotated {f.__name__}": rotated(f, dim) for f in (ackley, rastrigin, ellipsoid)}
     return {**{f.__name__: f for f in plain}, **turned}

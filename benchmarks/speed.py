@@ -55,6 +55,12 @@ def rows(name: str) -> Iterator[list[str]]:
         yield [name, label, f"{times[label]:.1f}", f"{times['CBXpy'] / times[label]:.1f}×", share]
 
 
+def against_cbxpy(name: str) -> list[str]:
+    trainers = {"theirs": peers.cbxpy_bare(MODELS[name]()), "ours": cbo(MODELS[name]())}
+    theirs, ours = milliseconds({key: stepper(trainer) for key, trainer in trainers.items()}).values()
+    return [f"{theirs:.1f}", f"{ours:.1f}", f"{theirs / ours:.1f}×"]
+
+
 def compiled_rows() -> Iterator[list[str]]:
     """torch.compile gets the easy job, scoring alone, against our whole step."""
     for name in ("linear", "mlp", "cnn"):
@@ -72,6 +78,14 @@ def compiled_rows() -> Iterator[list[str]]:
 
 def main() -> None:
     header = ["model", "step (N=100, batch 128)", "ms", "speed against CBXpy", "share of the product rate"]
+    # Once a large block has been freed, glibc keeps freed memory. Until then CBXpy's step spends half its
+    # time on page faults, as it does in a short script. The main table has both sides past that point.
+    fresh = {name: against_cbxpy(name) for name in ("linear", "mlp")}
+    table(
+        ["in a fresh process", "CBXpy (ms)", "defaults (ms)", "speed"],
+        ([n, *row] for n, row in fresh.items()),
+    )
+    torch.empty(31 * 2**20, dtype=torch.uint8)
     table(header, (row for name in ("linear", "mlp", "cnn") for row in rows(name)))
 
 

@@ -1,6 +1,7 @@
 """MNIST (LeCun, Cortes and Burges) and a few models for it, shared by the examples and the benchmarks."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +9,19 @@ from torchvision.datasets import MNIST
 
 Split = tuple[Tensor, Tensor]  # Normalised images (n, 1, 28, 28), and their labels.
 
+
+def fixed_features(filters: int = 32) -> nn.Module:
+    """A small trained head on random filters that stay frozen, so that all particles share their work."""
+    convolution = nn.Conv2d(1, filters, 6, stride=2).requires_grad_(False)
+    convolution.weight.sub_(convolution.weight.mean((2, 3), keepdim=True))  # Edges count, brightness not.
+    return nn.Sequential(
+        *(convolution, nn.ReLU(), nn.AvgPool2d(3), nn.Flatten(), nn.BatchNorm1d(16 * filters, affine=False)),
+        *(nn.Linear(16 * filters, 32), nn.ReLU(), nn.Linear(32, 10)),
+    ).to(memory_format=torch.channels_last)
+
+
 MODELS: dict[str, Callable[[], nn.Module]] = {
+    "features": fixed_features,
     "linear": lambda: nn.Sequential(nn.Flatten(), nn.Linear(784, 10)),
     "mlp": lambda: nn.Sequential(nn.Flatten(), nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 10)),
     "cnn": lambda: nn.Sequential(
@@ -16,6 +29,15 @@ MODELS: dict[str, Callable[[], nn.Module]] = {
         *(nn.Conv2d(4, 12, 5), nn.ReLU(), nn.MaxPool2d(2)),
         *(nn.Flatten(), nn.Linear(192, 10)),
     ),
+}
+
+# For about a minute on two cores. Chosen on the last 10,000 training images, never on the test set.
+STEPS = {"features": 6000, "linear": 8000, "mlp": 8000, "cnn": 1500}
+SETTINGS: dict[str, dict[str, Any]] = {
+    "features": {"lr": 0.1, "n_particles": 512, "rank": 1},
+    "linear": {"n_particles": 512, "rank": 1},
+    "mlp": {"n_particles": 512, "rank": 1},
+    "cnn": {"lr": 0.1, "n_particles": 48},
 }
 
 
@@ -50,4 +72,7 @@ def batches(split: Split, size: int) -> Iterator[Split]:
 
 @torch.no_grad()
 def accuracy(model: nn.Module, split: Split) -> float:
-    return (model(split[0]).argmax(1) == split[1]).float().mean().item()
+    training = model.training
+    correct = model.eval()(split[0]).argmax(1) == split[1]
+    model.train(training)
+    return correct.float().mean().item()

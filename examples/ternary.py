@@ -47,7 +47,7 @@ def adam(model: nn.Module, lr: float) -> None:
 
 
 def report(name: str, model: nn.Module) -> None:
-    print(f"{name}: test accuracy {digits.accuracy(model.eval(), test):.2%}")
+    print(f"{name}: test accuracy {digits.accuracy(model, test):.2%}")
 
 
 model = digits.MODELS["mlp"]()
@@ -59,7 +59,7 @@ for layer in [module for module in model.modules() if isinstance(module, nn.Line
 report("Rounded to ternary", model)
 baseline = copy.deepcopy(model)
 
-optimizer = CBO(model.parameters(), lr=0.02, n_particles=64)
+optimizer = CBO(model.eval().parameters(), lr=0.02, n_particles=64)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps, 0.002)
 for x, y in tqdm(islice(digits.batches(train, 512), args.steps), total=args.steps, leave=False):
     optimizer.step(lambda: (model(x).argmax(1) != y).float().mean())

@@ -1,6 +1,8 @@
+import matplotlib
 import pytest
 import torch
 
+matplotlib.use("agg")
 torch.set_num_threads(1)
 
 

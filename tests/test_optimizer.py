@@ -168,7 +168,10 @@ def test_a_step_reads_no_value_back_but_the_losses():
 
     with Reads():
         train(model, optimizer, [1])
-    assert reads == [torch.bool, torch.int64]  # Whether, and how many, losses are finite: both on the host.
+    assert reads == []
+    with Reads():
+        assert optimizer.diagnostics.spread > 0
+    assert reads
 
 
 def test_steps_leave_no_tensors_behind():

@@ -9,7 +9,7 @@ from helpers import data, flat, last_losses, small_net, train
 from torch import nn
 
 from torch_cbo import CBO, schemes
-from torch_cbo._swarm.gibbs import gibbs_weights
+from torch_cbo._swarm.gibbs import choose_beta, gibbs_weights
 
 
 def vector(size, dtype=torch.float64):
@@ -82,12 +82,14 @@ def test_low_rank_offsets_have_that_rank(rank):
 @pytest.mark.parametrize("scale", [1e-200, 1e-9, 1, 1e200])
 @pytest.mark.parametrize("draw", [torch.randn, lambda n: torch.randn(n).mul(4).exp()])
 def test_the_chosen_beta_gives_the_target_sample_size_at_any_scale(scale, draw):
-    weights, _ = gibbs_weights(draw(100).double() * scale, None)
+    losses = draw(100).double() * scale
+    weights = gibbs_weights(losses, choose_beta(losses.tolist()))
     assert 1 / weights.square().sum() == pytest.approx(40, abs=1)
 
 
 def test_when_most_losses_tie_for_best_they_share_the_weight():
-    weights, _ = gibbs_weights(torch.tensor([0.0] * 8 + [0.1, 0.5]).double(), None)
+    losses = [0.0] * 8 + [0.1, 0.5]
+    weights = gibbs_weights(torch.tensor(losses).double(), choose_beta(losses))
     torch.testing.assert_close(weights, torch.tensor([1 / 8] * 8 + [0, 0]).double())
 
 

@@ -16,7 +16,7 @@ from ._evaluate.call import Closure, as_loss, write
 from ._evaluate.quiet import eager_and_silent
 from ._evaluate.scorer import Scorer
 from ._settings import Settings
-from ._swarm.gibbs import gibbs_weights
+from ._swarm.gibbs import choose_beta, gibbs_weights
 from ._swarm.swarm import Swarm
 from .diagnostics import Diagnostics, _Motion
 from .schemes import Scheme
@@ -29,7 +29,7 @@ class _Step:
 
     losses: Tensor
     weights: Tensor
-    beta: Tensor
+    beta: float
     settings: Settings
     before: Swarm
     after: Swarm
@@ -45,7 +45,7 @@ class _Step:
                 best_loss=float(losses.max() if self.settings.maximize else losses.min()),
                 mean_loss=float(losses.mean()),
                 weighted_loss=float(losses @ self.weights[finite]),
-                beta=float(self.beta),
+                beta=self.beta,
                 effective_sample_size=1 / float(self.weights.square().sum()),
                 non_finite=len(finite) - len(losses),
                 predicted_contraction=mean_square_rate(self.settings.rule.scheme),
@@ -192,14 +192,15 @@ class Run:
         scores = -losses if settings.maximize else losses
         if any(settings.weight_decay.values()):
             scores = scores + team.total([swarm.penalties(settings.weight_decay)])[0].cpu()
-        finite = int(scores.isfinite().sum())
+        finite = list(filter(math.isfinite, scores.tolist()))
         if not finite:
             raise FloatingPointError(
                 f"No particle has a finite loss: all {len(scores)} are NaN or infinite. The weights and the "
                 "swarm are as they were. Check the batch and the closure, or lower lr."
             )
-        weights, beta = gibbs_weights(scores, settings.beta)
-        means = team.total(swarm.mean_offsets(weights, guard=finite < len(scores)))
+        beta = choose_beta(finite) if settings.beta is None else settings.beta
+        weights = gibbs_weights(scores, beta)
+        means = team.total(swarm.mean_offsets(weights, guard=len(finite) < len(scores)))
         spare = self.last.release() if self.last else None
         moved = swarm.moved(means, settings.rule, settings.scale, spare)
         write(params, list(moved.consensus.values()))

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from functools import cache
 from typing import Any
 
 import torch
@@ -21,6 +22,8 @@ _METADATA = {
     *(getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim", "requires_grad")),
     *(Tensor.size, Tensor.dim, Tensor.numel, Tensor.is_floating_point, Tensor.__len__, Tensor.__hash__),
 }
+
+_LARGE_BYTES = 2 * 2**20
 
 Results = list[weakref.ref[Tensor]]
 
@@ -47,6 +50,14 @@ class _Batching(TorchFunctionMode):
         return result
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system once it exceeds twice the largest block yet freed (up to
+    32 MiB), so each chunk would fault its activations in anew. Freeing one large, untouched block stops that.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 def _score_chunk(call: Call, blocks: list[Block], tuned: bool, results: Results) -> Tensor:
     size, by_id = len(blocks[0]), {id(p): block for p, block in zip(call.params, blocks, strict=True)}
 
@@ -69,9 +80,11 @@ def score_batched(call: Call, blocks: list[Block], chunk_size: int, tuned: bool)
 
     The tuned path has the kernels and mutes torchmetrics; the other is vmap and functional_call as they come.
     """
+    count, losses = len(blocks[0]), []
+    if call.watcher.activation_bytes(min(chunk_size, count)) > _LARGE_BYTES:
+        _keep_freed_memory()
     # Whatever reads a parameter behind our back must give NaN, not a plausible loss.
     write(call.params, [torch.tensor(math.nan)] * len(call.params))
-    count, losses = len(blocks[0]), []
     results: Results = []
     with torch.no_grad(), internals.inlined_autograd_functions():
         for start in range(0, count, chunk_size):

@@ -1,6 +1,7 @@
 """Chooses the fastest way to score the swarm that gives the plain loop's losses."""
 
 import gc
+import math
 import warnings
 from enum import IntEnum
 from typing import Any
@@ -21,6 +22,10 @@ class Path(IntEnum):
 
 
 _TOLERANCE = {torch.bfloat16: 3e-2, torch.float16: 5e-3, torch.float32: 1e-4}
+
+
+def _any_finite(losses: Tensor) -> bool:
+    return any(map(math.isfinite, losses.tolist()))
 
 
 def _agree(call: Call, a: Tensor, b: Tensor, scale: float) -> bool:
@@ -97,14 +102,14 @@ class Scorer:
                     raise  # It came and went, so it is the closure's own fault, not batching's.
                 problem = why_unbatchable(error)
                 continue
-            if not losses.isfinite().any():
+            if not _any_finite(losses):
                 problem = "it uses a parameter or a metric in a way that batching cannot follow"
             elif path is known or not (problem := _disagreement(call, blocks, losses)):
                 self._paths[kind] = path
                 self._check_leaks(results)
                 return losses
         losses = score_looped(call, blocks, range(count))
-        if problem and losses.isfinite().any():
+        if problem and _any_finite(losses):
             self.warn_once("loop", f"CBO runs {self._subject} once per particle, which is slower: {problem}.")
             self._paths[kind] = Path.LOOP
         return losses

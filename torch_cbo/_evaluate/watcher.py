@@ -50,7 +50,7 @@ class Watcher(TorchFunctionMode):
             self._on_generator(kwargs["generator"])
         result = func(*args, **kwargs)
         self.functions.add(func)
-        for output in _tensors((result,)):
+        for output in (result,) if isinstance(result, Tensor) else _tensors((result,)):
             size = output.numel() * output.element_size()
             if not any(map(self._varies, _tensors((*args, *kwargs.values())))):
                 self._shared += size
@@ -75,6 +75,9 @@ class Watcher(TorchFunctionMode):
                 seen.add(node)
                 nodes += [parent for parent, _ in node.next_functions]
         return False
+
+    def activation_bytes(self, chunk_size: int) -> int:
+        return self._largest * chunk_size
 
     def chunk_size(self, n_particles: int) -> int:
         """Particles to score at once. It follows from sizes, never timings, so that runs repeat exactly."""

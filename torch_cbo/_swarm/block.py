@@ -33,7 +33,7 @@ class Block(ABC):
     mirrored: bool
 
     def __len__(self) -> int:
-        return len(self.rows) * (2 if self.mirrored else 1)
+        return self.rows.shape[0] * (2 if self.mirrored else 1)
 
     def select(self, start: int, stop: int) -> "Block":
         """Particles start to stop, without a copy unless the ends split a pair."""
@@ -49,12 +49,6 @@ class Block(ABC):
     def write_out(self) -> Tensor:
         """The particles themselves, (n, *shape), in new memory."""
         return unfold(self.center, self.offsets(), self.mirrored)
-
-    def mean_offset(self, weights: Tensor, guard: bool) -> Tensor:
-        """Σ wⁱ (Xⁱ − center). For `guard`, see `weighted_sum`."""
-        weights = weights.to(self.center)
-        coefficients = weights[0::2] - weights[1::2] if self.mirrored else weights
-        return self._combine(coefficients, guard).view(self.center.shape)
 
     def square_distances(self, point: Tensor | float) -> Tensor:
         """|Xⁱ − point|², (n,), without writing the particles out."""
@@ -72,8 +66,8 @@ class Block(ABC):
         """The same particles, with a row for each."""
 
     @abstractmethod
-    def _combine(self, coefficients: Tensor, guard: bool) -> Tensor:
-        """Σ coefficient k × offset k."""
+    def combine(self, coefficients: Tensor, guard: bool) -> Tensor:
+        """Σ coefficient k × offset k, flat or not. For `guard`, see `weighted_sum`."""
 
     @abstractmethod
     def _moments(self, gap: Tensor) -> tuple[Tensor, Tensor]:

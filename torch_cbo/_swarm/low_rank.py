@@ -15,7 +15,7 @@ class LowRank(Block):
 
     def factors(self) -> tuple[Tensor, Tensor]:
         """left (m, rank, out) and right (m, rank, in), with offset = leftᵀ right."""
-        out = len(self.center)
+        out = self.center.shape[0]
         return self.rows[..., :out], self.rows[..., out:]
 
     def offsets(self) -> Tensor:
@@ -30,7 +30,7 @@ class LowRank(Block):
         rows[1::2, :, : len(self.center)].neg_()
         return LowRank(self.center, rows, False)
 
-    def _combine(self, coefficients: Tensor, guard: bool) -> Tensor:
+    def combine(self, coefficients: Tensor, guard: bool) -> Tensor:
         left, right = self.factors()  # Drawn anew each step, so they cannot overflow and need no guard.
         return product((left * coefficients[:, None, None]).flatten(0, 1).T, right.flatten(0, 1))
 
@@ -49,7 +49,7 @@ def row_size(shape: torch.Size, rank: int | None) -> int | None:
 
 def start_low_rank(center: Tensor, scale: float, rank: int, mirrored: bool, draws: Draws) -> LowRank:
     """Offsets with random signs for factors, whose entries have standard deviation `scale`."""
-    rows = center.new_empty(len(draws.rows(mirrored)), rank, len(center) + center[0].numel())
-    for slab in draws.slabs(rows[0].numel(), mirrored, center.device):
-        slab.fill_signs(rows[slab.rows], math.sqrt(scale / math.sqrt(rank)))
+    rows = center.new_empty(len(draws.rows(mirrored)), rank, center.shape[0] + center.shape[1:].numel())
+    for slab in draws.slabs(rows.shape[1:].numel(), mirrored, center.device):
+        slab.fill_signs(rows, math.sqrt(scale / math.sqrt(rank)))
     return LowRank(center, rows, mirrored)

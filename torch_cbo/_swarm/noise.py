@@ -42,9 +42,16 @@ class Slab:
     kept: slice  # Those of them that this process holds,
     rows: slice  # and where it holds them.
 
-    def fill_signs(self, out: Tensor, scale: float) -> Tensor:
-        """Fill the held rows `out` with ±scale. One random byte gives eight, through a table."""
-        count = self.size * out[0].numel()
+    def of(self, held: Tensor) -> Tensor:
+        """This slab's part of all the rows held."""
+        return held if self.rows == slice(0, held.shape[0]) else held[self.rows]
+
+    def fill_signs(self, held: Tensor, scale: float) -> Tensor:
+        """Fill this slab's part with ±scale, and return it. One random byte gives eight, through a table."""
+        out = self.of(held)
+        if not scale:
+            return out.zero_()
+        count = self.size * out.shape[1:].numel()
         words = torch.empty(-(-count // 64), dtype=torch.int64, device=out.device)
         index = words.random_(-(2**63), None, generator=self.generator).view(torch.uint8).int()
         table = _sign_table(out.dtype, out.device) * scale

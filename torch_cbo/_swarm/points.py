@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from ..schemes import Scheme
 from .gibbs import gibbs_weights
-from .update import contract, weighted_sum
+from .update import gap_factor, weighted_sum
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Search:
             # One particle, not the mean of those tied: between two equal minima there may be a ridge.
             best = values.nan_to_num(math.inf, math.inf, math.inf).argmin(-1).to(points.device)
             return points.take_along_dim(best[..., None, None], dim=-2)
-        weights, _ = gibbs_weights(values, self.beta)
+        weights = gibbs_weights(values, self.beta)
         return weighted_sum(weights.to(points), points, guard=not values.isfinite().all())
 
     def moved(self, points: Tensor, values: Tensor, consensus: Tensor, generator: Generator) -> Tensor:
@@ -35,6 +35,7 @@ class Search:
             own = self.consensus(groups, values.gather(1, order.cpu()).view(runs, -1, self.group))
             consensus = own[:, :, 0].take_along_dim(order.argsort()[..., None] // self.group, dim=1)
         eta = self.scheme.eta((runs, 1 if self.noise == "shared" else n, dim), generator, points.dtype)
-        return consensus + contract(
-            points - consensus, self.scheme.gamma, eta, isotropic=self.noise == "isotropic"
-        )
+        gaps = points - consensus
+        if self.noise == "isotropic":  # η scales the length of the whole gap, not each coordinate of it.
+            return consensus + (1 - self.scheme.gamma) * gaps - eta * gaps.norm(dim=-1, keepdim=True)
+        return consensus.addcmul(gaps, gap_factor(self.scheme.gamma, eta))

@@ -103,10 +103,12 @@ class Swarm:
                 consensus[index] = tensor.to(dtype, memory_format=torch.contiguous_format, copy=True)
                 blocks[index] = rule.start(consensus[index], scale(index), self._draws(index, self.steps))
                 continue
-            last = self.consensus[index].to(tensor.device, dtype)
-            shift = tensor.to(dtype).contiguous() - last.to(tensor.dtype)
+            last, center, rows = self.consensus[index], block.center, block.rows
+            if (last.dtype, last.device) != (dtype, tensor.device):
+                last, center, rows = (part.to(tensor.device, dtype) for part in (last, center, rows))
+            shift = tensor - last if tensor.dtype == dtype else tensor.to(dtype) - last.to(tensor.dtype)
             consensus[index] = last + shift
-            blocks[index] = type(block)(block.center.to(last) + shift, block.rows.to(last), block.mirrored)
+            blocks[index] = type(block)(center + shift, rows, block.mirrored)
         return replace(self, blocks=blocks, consensus=consensus)
 
     def placed(self, particles: Tensor) -> "Swarm":
@@ -122,7 +124,12 @@ class Swarm:
     def mean_offsets(self, weights: Tensor, guard: bool) -> list[Tensor]:
         """This share's part of X* − center for each tensor, from the weights of all N particles."""
         held = weights[self.share.start : self.share.stop]
-        return [block.mean_offset(held, guard) for block in self.blocks.values()]
+        means, coefficients = [], {}
+        for block in self.blocks.values():
+            if (kind := (block.mirrored, block.center.dtype, block.center.device)) not in coefficients:
+                coefficients[kind] = (held[0::2] - held[1::2] if block.mirrored else held).to(block.center)
+            means.append(block.combine(coefficients[kind], guard).view(block.center.shape))
+        return means
 
     def moved(
         self, means: list[Tensor], rule: Rule, scale: Callable[[int], float], spare: "Swarm | None"
@@ -136,5 +143,7 @@ class Swarm:
                 blocks[index] = rule.start(consensus[index], scale(index), draws)
                 continue
             memory = spare.blocks[index].rows if spare and index in spare.blocks else None
-            blocks[index] = move_dense(block, mean, rule.scheme, rule.shared, scale(index), draws, memory)
+            blocks[index] = move_dense(
+                block, consensus[index], mean, rule.scheme, rule.shared, scale(index), draws, memory
+            )
         return replace(self, steps=self.steps + 1, blocks=blocks, consensus=consensus)

@@ -19,14 +19,6 @@ def weighted_sum(weights: Tensor, points: Tensor, *, guard: bool) -> Tensor:
     return product(weights.unsqueeze(-2), points)
 
 
-def contract(
-    gaps: Tensor, gamma: float, eta: Tensor, *, onto: Tensor | None = None, isotropic: bool = False
-) -> Tensor:
-    """The gaps to the consensus after a step, (1 − γ − η) ⊙ gaps, added in place to `onto` if given.
-
-    Isotropic noise scales η by the length of the whole gap, not by each coordinate of it.
-    """
-    moved = torch.zeros_like(gaps) if onto is None else onto
-    if isotropic:
-        return moved.add_(gaps, alpha=1 - gamma).addcmul_(eta, gaps.norm(dim=-1, keepdim=True), value=-1)
-    return moved.addcmul_(gaps, (1 - gamma) - eta)
+def gap_factor(gamma: float, eta: Tensor) -> Tensor:
+    """1 − γ − η: what a step multiplies the gap to the consensus by."""
+    return torch.rsub(eta, 1 - gamma)

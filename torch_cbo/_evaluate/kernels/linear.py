@@ -28,19 +28,21 @@ def linear(chunk: Chunk, input: Tensor, weight: Tensor, bias: Tensor | None = No
         return None
     if bias is not None:
         result.add_(chunk.each(bias).unsqueeze(-1))
-    return chunk.wrap(result.mT.reshape(chunk.size, *input.shape[:-1], out))
+    return chunk.wrap(
+        result.mT if input.dim() == 2 else result.mT.reshape(chunk.size, *input.shape[:-1], out)
+    )
 
 
 def _stacked_product(matrices: Tensor, x: Tensor) -> Tensor:
     """(m, out, in) with (B, in) to (m, out, B), as one matrix product."""
     rows = matrices.flatten(0, 1)
-    if x.is_cpu and x.dtype == torch.float32 and rows.numel() * len(x) >= _LARGE_PRODUCT:
+    if x.is_cpu and x.dtype == torch.float32 and rows.numel() * x.shape[0] >= _LARGE_PRODUCT:
         # A 1×1 convolution is the public way to oneDNN's product, which is faster than mm's.
-        image = rows.contiguous()[None, :, None, :].permute(0, 3, 1, 2)
-        result = F.conv2d(image, x[:, :, None, None]).permute(0, 2, 3, 1)
+        image = rows.contiguous().view(1, -1, 1, x.shape[1]).permute(0, 3, 1, 2)
+        result = F.conv2d(image, x.view(*x.shape, 1, 1)).permute(0, 2, 3, 1)
     else:
         result = rows @ x.T
-    return result.reshape(*matrices.shape[:2], len(x))
+    return result.reshape(*matrices.shape[:2], x.shape[0])
 
 
 def _shared_input(x: Tensor, block: Block) -> Tensor:

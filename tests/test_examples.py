@@ -1,0 +1,104 @@
+"""The examples run, briefly, with no network; so does every Python block of the docs."""
+
+import re
+import runpy
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import mlxtend.data
+import pytest
+import torchvision
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+shipped_digits = cache(mlxtend.data.mnist_data)
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, capsys):
+    def offline(self):
+        raise RuntimeError("There is no network in this test.")
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    monkeypatch.setattr(torchvision.datasets.MNIST, "download", offline)
+    monkeypatch.setattr(mlxtend.data, "mnist_data", shipped_digits)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def percentages(output):
+    return [float(figure) for figure in re.findall(r"accuracy:? ([\d.]+)%", output)]
+
+
+@pytest.mark.parametrize("name", ["mnist.py", "mnist_lightning.py"])
+def test_the_mnist_examples_learn_and_say_when_they_lack_the_full_data(run, name):
+    output = run(name, "--steps", "200")
+    assert "5,000 MNIST digits" in output and percentages(output)[0] > 80
+
+
+def test_the_sign_network_learns_from_its_error_rate(run):
+    figures = percentages(run("sign_network.py", "--steps", "200"))
+    assert len(figures) == 3 and figures[0] > 50
+
+
+def test_the_ternary_model_is_reported_before_and_after(run):
+    figures = percentages(run("ternary.py", "--steps", "40"))
+    assert len(figures) == 4 and min(figures) > 50
+
+
+def test_the_policy_is_reported_beside_its_baselines(run):
+    returns = re.findall(r"mean return (-\d+)", run("policy.py", "--steps", "2"))
+    assert len(returns) == len(set(returns)) == 3
+
+
+@pytest.mark.parametrize("name", ["paper.py", "pictures.py"])
+def test_the_pictures_of_the_docs_are_drawn(run, name, tmp_path):
+    run(name, "--out", "drawn")
+    drawn = {path.name for path in (tmp_path / "drawn").iterdir()}
+    assert len(drawn) == 3 and drawn <= {path.name for path in ROOT.glob("docs/pictures/*")}
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_the_docs_code_runs(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    exec(
+        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)),
+        {"__name__": "docs"},
+    )
+
+
+def test_the_docs_links_and_test_names_lead_somewhere():
+    tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/*.py"))
+    for page in PAGES:
+        text = page.read_text("utf-8")
+        assert [
+            link for link in re.findall(r"\]\((?!http|#)([^)#]+)", text) if not (page.parent / link).exists()
+        ] == []
+        assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}" not in tests] == []
+
+
+def test_torch_alone_is_enough_and_a_missing_extra_says_how_to_install_it():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["lightning", "matplotlib", "tqdm", "torchmetrics", "torchvision"]))
+import torch, torch_cbo
+p = torch.ones(2, requires_grad=True)
+torch_cbo.CBO([p]).step(lambda: p.sum())
+assert p.sum() < 2
+for name in ("plot", "lightning"):
+    try:
+        __import__("torch_cbo." + name)
+    except ImportError as error:
+        print(error)
+"""
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert 'pip install ".[plot]"' in output and 'pip install ".[lightning]"' in output
