@@ -1,4 +1,4 @@
-"""Train on MNIST with no gradient, under Lightning. Only configure_optimizers and the callback know of CBO."""
+"""Train on MNIST with no gradient, under Lightning. The training_step knows nothing of CBO."""
 
 import argparse
 from typing import Any

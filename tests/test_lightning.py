@@ -83,7 +83,7 @@ def test_logs_metrics_and_hooks_count_each_batch_once():
                 torchmetrics.Accuracy("multiclass", num_classes=3),
                 torchmetrics.SumMetric(),
             )
-            self.hits, self.hooks = [], []
+            self.hits, self.hooks, self.outputs = [], [], []
 
         def on_train_batch_start(self, batch, batch_idx):
             self.hits.append((self.net(batch[0]).argmax(1) == batch[1]).float().mean())
@@ -95,7 +95,8 @@ def test_logs_metrics_and_hooks_count_each_batch_once():
             self.seen.update(len(batch[1]))
             self.log("seen", self.seen, on_step=False, on_epoch=True)
             self.log_dict({"batches": 1.0}, on_step=False, on_epoch=True, reduce_fx="sum")
-            return self.loss(batch)
+            self.outputs.append(self.loss(batch))
+            return self.outputs[-1]
 
         def on_before_optimizer_step(self, optimizer):
             self.hooks.append(self.global_step)
@@ -103,7 +104,7 @@ def test_logs_metrics_and_hooks_count_each_batch_once():
     fitter = fit(module := Counting())
     logged = {name: float(value) for name, value in fitter.callback_metrics.items()}
     assert logged == pytest.approx({"accuracy": 25 * float(sum(module.hits)), "seen": 64, "batches": 4})
-    assert module.hooks == [0, 1, 2, 3]
+    assert module.hooks == [0, 1, 2, 3] and torch.stack(module.outputs).shape == (4,)
     assert_trained_as(fitter)
 
 
@@ -129,6 +130,10 @@ def test_a_scheduler_drives_lr(tmp_path):
         Scheduled(), callbacks=[LearningRateMonitor()], logger=CSVLogger(tmp_path), log_every_n_steps=1
     )
     assert_trained_as(fitter, lrs=[0.5, 0.25, 0.125, 0.0625])
+
+
+def test_a_compiled_module_trains_alike():
+    assert_trained_as(fit(torch.compile(Classifier(), backend="eager")))
 
 
 def test_an_optimizer_made_before_fit_works():

@@ -46,6 +46,7 @@ MODELS = {
     "transformer": (lambda: nn.TransformerEncoderLayer(8, 2, 16, 0.0, batch_first=True), (2, 5, 8)),
     "transformer eval": (lambda: nn.TransformerEncoderLayer(8, 2, 16, batch_first=True).eval(), (2, 5, 8)),
     "transformer dropout": (lambda: nn.TransformerEncoderLayer(8, 2, 16), (5, 2, 8)),
+    "transposed dropout": (lambda: nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), (2, 5, 8)),
     "weight norm": (lambda: parametrizations.weight_norm(nn.Linear(5, 4)), (6, 5)),
     "orthogonal": (lambda: parametrizations.orthogonal(nn.Linear(4, 4)), (6, 4)),
     "spectral norm eval": (lambda: parametrizations.spectral_norm(nn.Linear(5, 4)).eval(), (6, 5)),

@@ -129,6 +129,7 @@ def test_ask_and_tell_equal_a_step_though_the_model_is_used_between():
         for particle in told.ask():
             put(list(b.parameters()), particle)
             losses.append(F.cross_entropy(b(x), y).item())
+        assert torch.equal(told.particles[-1], particle)
         with pytest.raises(ValueError, match=r"shape \(8,\)"):
             told.tell(losses[1:])
         told.tell(losses)

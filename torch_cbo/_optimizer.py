@@ -128,9 +128,8 @@ class CBO(Optimizer):
         """The particles, (N, d), to be scored elsewhere. Until `tell`, the model is free to try them in."""
         settings = self._read()
         self._run.agree(settings)
-        if not self._run.asked:
-            self._run.replace_swarm(self._run.current(settings))
-            self._run.asked = True
+        self._run.replace_swarm(self._run.current(settings))
+        self._run.asked = True
         return self._run.swarm.particles()
 
     def tell(self, losses: Any) -> None:

@@ -113,6 +113,8 @@ class Run:
         self.check(settings)
         if not settings.params:
             raise ValueError("CBO has nothing to train: every tensor in params has requires_grad=False.")
+        if self.asked and settings.params.keys() == self.swarm.blocks.keys():
+            return self.swarm  # The model may hold a particle that the user is trying.
         swarm = self.swarm.holding(self.team().share(self.swarm.n_particles))
         return swarm.following(settings.params, settings.rule, settings.start_scale)
 
@@ -151,8 +153,7 @@ class Run:
 
     def tell(self, settings: Settings, losses: Any) -> None:
         self.agree(settings)
-        asked = self.asked and settings.params.keys() == self.swarm.blocks.keys()
-        swarm, params = self.swarm if asked else self.current(settings), list(settings.params.values())
+        swarm, params = self.current(settings), list(settings.params.values())
         with self._all_or_nothing(params, lambda: None):
             with self.reporting_faults(settings):
                 losses = torch.as_tensor(losses, dtype=torch.float64).detach().to("cpu", copy=True)

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._swarm.block import Block
-from . import internals
+from . import dropout, internals
 from .call import Call, Closure, as_loss, write
 from .chunk import Chunk
 from .kernels import KERNELS
@@ -29,9 +29,10 @@ Results = list[weakref.ref[Tensor]]
 
 
 class _Batching(TorchFunctionMode):
-    def __init__(self, chunk: Chunk, tuned: bool, results: Results) -> None:
+    def __init__(self, chunk: Chunk, tuned: bool, masks: list[Tensor], results: Results) -> None:
         super().__init__()
         self._chunk, self._kernels, self._results = chunk, KERNELS if tuned else {}, results
+        self._masks = iter(masks)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         chunk, kwargs = self._chunk, kwargs or {}
@@ -43,7 +44,12 @@ class _Batching(TorchFunctionMode):
         result = kernel(chunk, *args, **kwargs) if kernel and chunk.is_innermost() else None
         if result is None:
             swapped = {name: chunk.swap(value) for name, value in kwargs.items()}
-            result = REWRITES.get(func, func)(*chunk.swap(args), **swapped)
+            run = (
+                partial(dropout.reuse, func, self._masks)
+                if func in dropout.DROPOUTS
+                else REWRITES.get(func, func)
+            )
+            result = run(*chunk.swap(args), **swapped)
         for output in result if isinstance(result, (list, tuple)) else (result,):
             if isinstance(output, Tensor) and internals.is_batched(output):
                 self._results.append(weakref.ref(output))
@@ -65,7 +71,7 @@ def _score_chunk(call: Call, blocks: list[Block], tuned: bool, results: Results)
         chunk = Chunk(by_id, size, written)
 
         def run(closure: Closure) -> Tensor:
-            with _Batching(chunk, tuned, results):
+            with _Batching(chunk, tuned, call.watcher.masks, results):
                 result = closure()
             return as_loss(chunk.swap(result))
 

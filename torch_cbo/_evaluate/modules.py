@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+_TORCHS_ATTRIBUTES = set(vars(nn.Module()))
 _DEPTH, _WIDTH = 4, 64  # How far from the closure to look, and the largest container worth opening.
 
 
@@ -52,6 +54,12 @@ def _metric_state(metric: Any, attributes: dict[str, Any]) -> dict[str, Any]:
     return {name: value.clone() if isinstance(value, Tensor) else list(value) for name, value in states}
 
 
+def _containers(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Copies of a module's own lists and the like, so that `self.outputs.append(loss)` counts once."""
+    own = ((name, attributes[name]) for name in attributes.keys() - _TORCHS_ATTRIBUTES)
+    return {name: value.copy() for name, value in own if type(value) in (list, dict, set, deque)}
+
+
 def _withheld(*args: Any, **kwargs: Any) -> Tensor:
     """Stands in for a metric. If the loss needs its value, the NaN sends the scorer to another path."""
     return torch.tensor(math.nan)
@@ -75,6 +83,7 @@ class Modules:
     def __init__(self) -> None:
         self._found: dict[int, tuple[nn.Module, dict[str, Any]]] = {}
         self._metrics: set[int] = set()
+        self._containers: dict[int, dict[str, Any]] = {}
         self._buffers: list[tuple[nn.Module, str, Tensor]] = []
         self._saved: dict[int, Tensor] = {}
 
@@ -84,6 +93,7 @@ class Modules:
             return
         attributes = dict(vars(root))
         self._found[id(root)] = root, attributes
+        self._containers[id(root)] = _containers(attributes)
         if _is_metric(root):
             self._metrics.add(id(root))
             attributes.update(_metric_state(root, attributes))
@@ -93,6 +103,9 @@ class Modules:
                 self._saved.setdefault(id(buffer), buffer.detach().clone())
         for child in root.children():
             self.add(child)
+
+    def modes(self) -> frozenset[bool]:
+        return frozenset(module.training for module, _ in self._found.values())
 
     def roll_back(self) -> None:
         """Undo the ordinary call."""
@@ -108,6 +121,7 @@ class Modules:
         try:
             for key, (module, attributes) in self._found.items():
                 _reset(module, attributes)
+                vars(module).update(_containers(self._containers[key]))
                 if key in self._metrics:
                     vars(module).update(_metric_state(module, attributes))
                     if mute_metrics:

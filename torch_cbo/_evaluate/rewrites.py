@@ -1,10 +1,8 @@
 """Equivalents, under vmap, of calls that it refuses or gets wrong."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -21,14 +19,9 @@ def _instance_norm(input: Tensor, **options: Any) -> Tensor:
     return F.instance_norm(input, **options)
 
 
-def _dropout(
-    function: Callable[..., Tensor], input: Tensor, p: float, training: bool, inplace: bool
-) -> Tensor:
-    """One mask for all particles: the one that the plain loop would draw."""
-    if not training or p == 0:
-        return input
-    mask = function(torch.ones(input.shape, dtype=input.dtype, device=input.device), p, training)
-    return input.mul_(mask) if inplace else input * mask
+def _group_norm(input: Tensor, *args: Any, **options: Any) -> Tensor:
+    """Older versions of vmap fail on the layout that the convolution kernel leaves."""
+    return F.group_norm(input.contiguous(), *args, **options)
 
 
 def _view(tensor: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -43,11 +36,8 @@ _T: Any = Tensor
 REWRITES: dict[Any, Callable[..., Any]] = {
     F.batch_norm: _batch_norm,
     F.instance_norm: _instance_norm,
+    F.group_norm: _group_norm,
     Tensor.view: _view,
     Tensor.view_as: Tensor.reshape_as,
     _T.data.__get__: Tensor.detach,
-    **{
-        function: partial(_dropout, function)
-        for function in (F.dropout, F.dropout1d, F.dropout2d, F.dropout3d)
-    },
 }

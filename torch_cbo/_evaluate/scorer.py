@@ -68,19 +68,19 @@ def why_unbatchable(error: Exception) -> str:
 
 
 class Scorer:
-    """Remembers a path for each kind of closure, known by the set of torch functions that it calls.
+    """Remembers a path for each kind of closure, known by its code, the torch functions and dtypes that it
+    uses, and whether its modules are training.
 
     The first time that a kind is seen, its batched losses are checked against the loop.
     """
 
-    def __init__(self, subject: str = "the closure") -> None:
-        self._subject = subject
-        self._paths: dict[frozenset[Any], Path] = {}
+    def __init__(self) -> None:
+        self._paths: dict[Any, Path] = {}
         self._python_randomness: dict[Any, bool] = {}
         self._warned: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scorer, (self._subject,)  # What it remembers is a cache, of things that do not pickle.
+        return Scorer, ()  # What it remembers is a cache, of things that do not pickle.
 
     def begin(self, replayed: Closure, params: list[Tensor]) -> Call:
         return Call(replayed, params, self._python_randomness.get(_code(replayed), True))
@@ -91,7 +91,7 @@ class Scorer:
             self._python_randomness[code] = call.randomness.python_was_used()
         count = len(blocks[0])
         size = chunk_size or call.watcher.chunk_size(count)
-        kind = frozenset(call.watcher.functions)
+        kind = code, frozenset(call.watcher.functions | call.watcher.dtypes), call.modules.modes()
         known = self._paths.get(kind)
         problem = None
         for path in (Path.TUNED, Path.BATCHED)[known or 0 :]:
@@ -110,7 +110,7 @@ class Scorer:
                 return losses
         losses = score_looped(call, blocks, range(count))
         if problem and _any_finite(losses):
-            self.warn_once("loop", f"CBO runs {self._subject} once per particle, which is slower: {problem}.")
+            self.warn_once("loop", f"CBO runs the closure once per particle, which is slower: {problem}.")
             self._paths[kind] = Path.LOOP
         return losses
 
@@ -121,7 +121,7 @@ class Scorer:
         if any(result() is not None for result in results):
             self.warn_once(
                 "leak",
-                f"CBO found that {self._subject} kept a tensor from the batched call, as "
+                "CBO found that the closure kept a tensor from the batched call, as "
                 "history.append(loss) does. That tensor stands for many particles and fails when used. "
                 "Keep the value that step() returns instead, or store tensors outside the closure.",
             )

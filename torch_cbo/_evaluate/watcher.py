@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ import torch.nn.functional as F
 from torch import Generator, Tensor
 from torch.overrides import TorchFunctionMode
 
+from . import dropout
 from .quiet import BACKWARD, TO_NUMPY
 
 _CACHE_BYTES = 12 * 2**20  # A chunk's largest activation on a CPU.
@@ -30,6 +32,7 @@ class Watcher(TorchFunctionMode):
         super().__init__()
         self.functions: set[Any] = set()
         self.dtypes: set[torch.dtype] = {p.dtype for p in params}
+        self.masks: list[Tensor] = []
         self._params = params
         self._on_generator = on_generator
         self._varying = {id(p): weakref.ref(p) for p in params}  # Tensors that differ by particle.
@@ -48,7 +51,8 @@ class Watcher(TorchFunctionMode):
             args = (args[0].detach(), *args[1:])
         if kwargs.get("generator") is not None:
             self._on_generator(kwargs["generator"])
-        result = func(*args, **kwargs)
+        run = partial(dropout.record, func, self.masks) if func in dropout.DROPOUTS else func
+        result = run(*args, **kwargs)
         self.functions.add(func)
         for output in (result,) if isinstance(result, Tensor) else _tensors((result,)):
             size = output.numel() * output.element_size()
