@@ -86,7 +86,8 @@ def score_batched(call: Call, blocks: list[Block], chunk_size: int, tuned: bool)
 
     The tuned path has the kernels and mutes torchmetrics; the other is vmap and functional_call as they come.
     """
-    count, losses = len(blocks[0]), []
+    count = len(blocks[0])
+    losses = None
     if call.watcher.activation_bytes(min(chunk_size, count)) > _LARGE_BYTES:
         _keep_freed_memory()
     # Whatever reads a parameter behind our back must give NaN, not a plausible loss.
@@ -95,5 +96,9 @@ def score_batched(call: Call, blocks: list[Block], chunk_size: int, tuned: bool)
     with torch.no_grad(), internals.inlined_autograd_functions():
         for start in range(0, count, chunk_size):
             chunk = [block.select(start, min(start + chunk_size, count)) for block in blocks]
-            losses.append(_score_chunk(call, chunk, tuned, results))
-    return torch.cat(losses).cpu().double(), results
+            scored = _score_chunk(call, chunk, tuned, results)
+            # Not a list: its small tensors would sit between the freed activations and fragment the heap.
+            losses = scored.new_empty(count) if losses is None else losses
+            losses[start : start + chunk_size] = scored
+    assert losses is not None
+    return losses.cpu().double(), results
