@@ -13,8 +13,8 @@ RUNS: dict[str, list[tuple[str, dict[str, Any]]]] = {
         ("mlp", {"steps": 12_000}),
         ("mlp", {"steps": 12_000, "rank": 1, "n_particles": 512}),
     ],
-    "cnn": [("cnn", {"steps": 16_000, "n_particles": 128, "batch": 64, "lr": 0.05})],
-    "features": [("wide features", {"seconds": 240, "rank": 1, "n_particles": 1024, "lr": 0.08})],
+    "cnn": [("cnn", {"steps": 14_000, "n_particles": 128, "batch": 64, "lr": 0.05})],
+    "features": [("wide features", {"seconds": 180, "rank": 1, "n_particles": 1024, "lr": 0.08})],
 }
 
 

@@ -95,7 +95,7 @@ def rows(runs: int, peer_runs: int) -> Iterator[list[str]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=50)
-    parser.add_argument("--peer-runs", type=int, default=5)
+    parser.add_argument("--peer-runs", type=int, default=3)
     args = parser.parse_args()
     torch.set_num_threads(1)
     table(["successes, mean evaluations, mean time", *METHODS], rows(args.runs, args.peer_runs))

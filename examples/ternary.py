@@ -15,7 +15,7 @@ from torch_cbo import CBO
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--data", default="data", help="MNIST's folder")
-parser.add_argument("--steps", type=int, default=2000)
+parser.add_argument("--steps", type=int, default=1500)
 parser.add_argument("--seed", type=int, default=0)
 args = parser.parse_args()
 train, test = digits.load(args.data)

@@ -164,6 +164,22 @@ def test_keeping_a_batched_tensor_warns_once_with_the_remedy(keep):
     assert len(caught) == 1
 
 
+def test_a_tensor_kept_by_a_closure_that_then_needs_the_loop_is_reported_too():
+    model, (x, y), history = small_net(), data(), []
+    with pytest.warns(UserWarning) as caught:
+        CBO(model.parameters()).step(
+            lambda: history.append(F.cross_entropy(model(x), y)) or history[-1].item()
+        )
+    assert ["kept a tensor" in str(warning.message) for warning in caught] == [True, False]
+
+
+def test_a_nan_that_only_batching_gives_is_not_believed():
+    p = nn.Parameter(torch.zeros(20))
+    alias = p.detach()
+    with pytest.warns(UserWarning, match="once per particle"):
+        check([p], lambda: torch.where(p[0] > 0, alias.sum() + 100, p.cumsum(0).sum()), path=LOOP)
+
+
 def test_only_the_ordinary_call_changes_a_modules_attributes():
     class Remembering(nn.Linear):
         calls = 0

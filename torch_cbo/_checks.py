@@ -1,12 +1,22 @@
-"""Argument checks whose errors name the argument, its value and what is allowed."""
+"""Telling the user: errors that name the argument, its value and what is allowed, and once-only warnings."""
 
 import importlib
 import math
+import warnings
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
 
 from torch import Tensor
+
+
+class Warner(set[str]):
+    """The topics that one optimizer has warned of."""
+
+    def once(self, topic: str, message: str) -> None:
+        if topic not in self:
+            self.add(topic)
+            warnings.warn(message, stacklevel=2)
 
 
 def number(name: str, value: Any, least: float = -math.inf, *, strict: bool = False) -> float:

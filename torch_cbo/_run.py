@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ._admission import admit
+from ._checks import Warner
 from ._distributed import Team
 from ._evaluate.call import Closure, as_loss, write
 from ._evaluate.quiet import eager_and_silent
@@ -75,7 +76,8 @@ class Run:
         self.asked = False
         self.last: _Step | None = None
         self.consolidated: Swarm | None = None
-        self.scorer = Scorer()
+        self._warner = Warner()
+        self.scorer = Scorer(self._warner)
         self._agreed: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,11 +95,11 @@ class Run:
 
     def check(self, settings: Settings) -> None:
         if not settings.rule.scheme.stable:
-            self.scorer.warn_once(
+            self._warner.once(
                 "diverge",
                 f"CBO's settings let the swarm diverge in mean square: (1 − gamma)² + zeta² = "
                 f"{mean_square_rate(settings.rule.scheme):.4g} is not below 1. It may still reach consensus "
-                "almost surely; see torch_cbo.theory.almost_sure_rate.",
+                "almost surely; see torch_cbo.theory.log_growth_rate.",
             )
         if settings.rule.n_particles != self.swarm.n_particles:
             raise ValueError(
@@ -215,7 +217,7 @@ class Run:
         if not team.splits_particles:
             return pooled[:-1] / team.size
         if math.isfinite(own) and not math.isclose(own, pooled[-1] / team.size, rel_tol=1e-3, abs_tol=1e-9):
-            self.scorer.warn_once(
+            self._warner.once(
                 "data",
                 'CBO with distributed="particles" needs the same batch on every rank, but the ranks have '
                 "different losses at the same weights. Drop the DistributedSampler, and seed them alike.",

@@ -1,7 +1,6 @@
 """CBO's diagnostics in a Lightning Trainer."""
 
 import math
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -38,7 +37,7 @@ class CBOCallback(pl.Callback):
         self._stop_at_spread = stop_at_spread
         self._optimizers: dict[str, CBO] = {}
         self._least_spread: dict[str, float] = {}
-        self._warned: set[str] = set()
+        self._warner = _checks.Warner()
 
     def on_train_start(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
         found = [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, CBO)]
@@ -49,7 +48,7 @@ class CBOCallback(pl.Callback):
             )
         _trainer.join(pl_module)
         self._optimizers = {f"cbo{index or ''}": optimizer for index, optimizer in enumerate(found)}
-        self._least_spread, self._warned = {}, set()
+        self._least_spread, self._warner = {}, _checks.Warner()
 
     def on_train_batch_end(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", *batch: Any) -> None:
         records = {name: record for name, o in self._optimizers.items() if (record := o.diagnostics)}
@@ -75,14 +74,10 @@ class CBOCallback(pl.Callback):
         least = self._least_spread[name] = min(self._least_spread.get(name, math.inf), spread or math.inf)
         if spread <= _COLLAPSED * torch.finfo(consensus.dtype).eps * float(consensus.norm()):
             if self._stop_at_spread is None:
-                self._warn_once("has collapsed", record, "It can no longer move: raise lr, or stop the run.")
+                self._warn("has collapsed", record, "It can no longer move: raise lr, or stop the run.")
         elif not spread < _DIVERGED * least and (record.predicted_contraction >= 1 or not record.exploring):
-            self._warn_once("is diverging", record, "Lower zeta, or bring gamma nearer to 1.")
+            self._warn("is diverging", record, "Lower zeta, or bring gamma nearer to 1.")
 
-    def _warn_once(self, state: str, record: Diagnostics, remedy: str) -> None:
-        if state not in self._warned:
-            self._warned.add(state)
-            message = (
-                f"CBO's swarm {state}: its spread is {record.spread:.3g} at step {record.step}. {remedy}"
-            )
-            warnings.warn(message, stacklevel=2)
+    def _warn(self, state: str, record: Diagnostics, remedy: str) -> None:
+        facts = f"its spread is {record.spread:.3g} at step {record.step}"
+        self._warner.once(state, f"CBO's swarm {state}: {facts}. {remedy}")

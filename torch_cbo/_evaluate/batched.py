@@ -23,7 +23,7 @@ _METADATA = {
     *(Tensor.size, Tensor.dim, Tensor.numel, Tensor.is_floating_point, Tensor.__len__, Tensor.__hash__),
 }
 
-_LARGE_BYTES = 2 * 2**20
+_LARGE_BYTES = 2 * 2**20  # An activation whose page faults are worth avoiding.
 
 Results = list[weakref.ref[Tensor]]
 
@@ -44,11 +44,9 @@ class _Batching(TorchFunctionMode):
         result = kernel(chunk, *args, **kwargs) if kernel and chunk.is_innermost() else None
         if result is None:
             swapped = {name: chunk.swap(value) for name, value in kwargs.items()}
-            run = (
-                partial(dropout.reuse, func, self._masks)
-                if func in dropout.DROPOUTS
-                else REWRITES.get(func, func)
-            )
+            run = REWRITES.get(func, func)
+            if func in dropout.DROPOUTS:
+                run = partial(dropout.reuse, func, self._masks)
             result = run(*chunk.swap(args), **swapped)
         for output in result if isinstance(result, (list, tuple)) else (result,):
             if isinstance(output, Tensor) and internals.is_batched(output):
@@ -81,8 +79,8 @@ def _score_chunk(call: Call, blocks: list[Block], tuned: bool, results: Results)
     return torch.vmap(one_particle, randomness="same")(torch.empty(size), stacks)
 
 
-def score_batched(call: Call, blocks: list[Block], chunk_size: int, tuned: bool) -> tuple[Tensor, Results]:
-    """The losses, and weak references to the batched tensors made: any that lives on has leaked.
+def score_batched(call: Call, blocks: list[Block], chunk_size: int, tuned: bool, results: Results) -> Tensor:
+    """The losses. `results` gains weak references to the batched tensors made: any that lives on has leaked.
 
     The tuned path has the kernels and mutes torchmetrics; the other is vmap and functional_call as they come.
     """
@@ -92,7 +90,6 @@ def score_batched(call: Call, blocks: list[Block], chunk_size: int, tuned: bool)
         _keep_freed_memory()
     # Whatever reads a parameter behind our back must give NaN, not a plausible loss.
     write(call.params, [torch.tensor(math.nan)] * len(call.params))
-    results: Results = []
     with torch.no_grad(), internals.inlined_autograd_functions():
         for start in range(0, count, chunk_size):
             chunk = [block.select(start, min(start + chunk_size, count)) for block in blocks]
@@ -101,4 +98,4 @@ def score_batched(call: Call, blocks: list[Block], chunk_size: int, tuned: bool)
             losses = scored.new_empty(count) if losses is None else losses
             losses[start : start + chunk_size] = scored
     assert losses is not None
-    return losses.cpu().double(), results
+    return losses.cpu().double()

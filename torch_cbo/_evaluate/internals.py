@@ -1,4 +1,4 @@
-"""Every use of a private torch interface. If one fails, the scorer drops to a path without it."""
+"""The private torch interfaces that batching needs. If one fails, the scorer drops to a path without it."""
 
 import threading
 from collections.abc import Iterator

@@ -145,7 +145,8 @@ class Modules:
             owned = attributes["_parameters"].items()
             slots += [(module, name, parameters[id(p)]) for name, p in owned if id(p) in parameters]
         holder = _Holder()
-        holder._modules.update({str(id(module)): module for module, _, _ in slots})
+        for key, module in {id(module): module for module, _, _ in slots}.items():
+            holder.add_module(str(key), module)
         tensors = {f"{id(module)}.{name}": tensor for module, name, tensor in slots}
         with self._rewound(mute_metrics):
             return functional_call(holder, tensors, (function,), tie_weights=False)

@@ -2,13 +2,13 @@
 
 import gc
 import math
-import warnings
 from enum import IntEnum
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._checks import Warner
 from .._swarm.block import Block
 from .batched import Results, score_batched
 from .call import Call, Closure
@@ -43,7 +43,10 @@ def _disagreement(call: Call, blocks: list[Block], losses: Tensor) -> str | None
     # One match settles it, unless losses repeat (an error rate) and might match by chance. One miss
     # does not, since rounding can tip a sign or an argmax.
     matches, misses = 1 if len(finite.unique()) > 0.9 * len(losses) else 3, 0
-    for i in losses.argsort().tolist():
+    order = losses.argsort().tolist()
+    if losses[order[-1]].isnan() and score_looped(call, blocks, order[-1:]).isfinite():
+        return "batching turned a finite loss into NaN"
+    for i in order:
         looped = score_looped(call, blocks, [i])[0]
         if _agree(call, losses[i], looped, scale):
             matches -= 1
@@ -74,13 +77,13 @@ class Scorer:
     The first time that a kind is seen, its batched losses are checked against the loop.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, warner: Warner) -> None:
         self._paths: dict[Any, Path] = {}
         self._python_randomness: dict[Any, bool] = {}
-        self._warned: set[str] = set()
+        self._warner = warner
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scorer, ()  # What it remembers is a cache, of things that do not pickle.
+        return Scorer, (self._warner,)  # What it remembers is a cache, of things that do not pickle.
 
     def begin(self, replayed: Closure, params: list[Tensor]) -> Call:
         return Call(replayed, params, self._python_randomness.get(_code(replayed), True))
@@ -94,9 +97,10 @@ class Scorer:
         kind = code, frozenset(call.watcher.functions | call.watcher.dtypes), call.modules.modes()
         known = self._paths.get(kind)
         problem = None
+        results: Results = []
         for path in (Path.TUNED, Path.BATCHED)[known or 0 :]:
             try:
-                losses, results = score_batched(call, blocks, size, path is Path.TUNED)
+                losses = score_batched(call, blocks, size, path is Path.TUNED, results)
             except Exception as error:
                 if _succeeds(call, blocks, size, path):
                     raise  # It came and went, so it is the closure's own fault, not batching's.
@@ -106,36 +110,33 @@ class Scorer:
                 problem = "it uses a parameter or a metric in a way that batching cannot follow"
             elif path is known or not (problem := _disagreement(call, blocks, losses)):
                 self._paths[kind] = path
-                self._check_leaks(results)
+                self._check_leaks(results, recurring=path is known)
                 return losses
+        self._check_leaks(results, recurring=False)
         losses = score_looped(call, blocks, range(count))
         if problem and _any_finite(losses):
-            self.warn_once("loop", f"CBO runs the closure once per particle, which is slower: {problem}.")
+            self._warner.once("loop", f"CBO runs the closure once per particle, which is slower: {problem}.")
             self._paths[kind] = Path.LOOP
         return losses
 
-    def _check_leaks(self, results: Results) -> None:
-        if "leak" in self._warned or not any(result() is not None for result in results):
+    def _check_leaks(self, results: Results, recurring: bool) -> None:
+        if "leak" in self._warner or not any(result() is not None for result in results):
             return
         gc.collect()
         if any(result() is not None for result in results):
-            self.warn_once(
+            self._warner.once(
                 "leak",
                 "CBO found that the closure kept a tensor from the batched call, as "
                 "history.append(loss) does. That tensor stands for many particles and fails when used. "
                 "Keep the value that step() returns instead, or store tensors outside the closure.",
             )
-        self._warned.add("leak")  # Also if it was only garbage: a collection at every step is too slow.
-
-    def warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
-            warnings.warn(message, stacklevel=2)
+        elif recurring:
+            self._warner.add("leak")  # It was only garbage, and a collection at every step is too slow.
 
 
 def _succeeds(call: Call, blocks: list[Block], size: int, path: Path) -> bool:
     try:
-        score_batched(call, blocks, size, path is Path.TUNED)
+        score_batched(call, blocks, size, path is Path.TUNED, [])
     except Exception:
         return False
     return True
