@@ -53,12 +53,12 @@ def test_odd_shapes_of_linear():
 @pytest.mark.parametrize("swarm", [{}, {"rank": 1}], ids=str)
 def test_a_first_layers_weights_are_never_written_out(swarm, monkeypatch):
     model, x, written = nn.Linear(30, 20), torch.randn(4, 30), []
-    optimizer = check(model.parameters(), lambda: probe(model(x)), **swarm)
+    optimizer = check(model.parameters(), closure := lambda: probe(model(x)), **swarm)
     original = Block.write_out
     monkeypatch.setattr(
         Block, "write_out", lambda block: written.append(block.center.shape) or original(block)
     )
-    optimizer.step(lambda: probe(model(x)))
+    optimizer.step(closure)
     assert written == [model.bias.shape]
 
 
