@@ -1,12 +1,10 @@
-"""Test accuracy on MNIST after a set number of steps or seconds, with a cosine schedule down to a tenth."""
+"""Test accuracy on MNIST after a set number of steps, with a cosine schedule down to a tenth."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
-from common import MODELS, cbo, digits, mnist, parser, table, train
+from common import cbo, mnist, parser, table, train
 
-MODELS["wide features"] = partial(digits.fixed_features, 64)
 RUNS: dict[str, list[tuple[str, dict[str, Any]]]] = {
     "short": [
         ("linear", {"steps": 4000}),
@@ -14,7 +12,6 @@ RUNS: dict[str, list[tuple[str, dict[str, Any]]]] = {
         ("mlp", {"steps": 12_000, "rank": 1, "n_particles": 512}),
     ],
     "cnn": [("cnn", {"steps": 14_000, "n_particles": 128, "batch": 64, "lr": 0.05})],
-    "features": [("wide features", {"seconds": 180, "rank": 1, "n_particles": 1024, "lr": 0.08})],
 }
 
 

@@ -10,13 +10,13 @@ from torchvision.datasets import MNIST
 Split = tuple[Tensor, Tensor]  # Normalised images (n, 1, 28, 28), and their labels.
 
 
-def fixed_features(filters: int = 32) -> nn.Module:
+def fixed_features() -> nn.Module:
     """A small trained head on random filters that stay frozen, so that all particles share their work."""
-    convolution = nn.Conv2d(1, filters, 6, stride=2).requires_grad_(False)
+    convolution = nn.Conv2d(1, 32, 6, stride=2).requires_grad_(False)
     convolution.weight.sub_(convolution.weight.mean((2, 3), keepdim=True))  # Edges count, brightness not.
     return nn.Sequential(
-        *(convolution, nn.ReLU(), nn.AvgPool2d(3), nn.Flatten(), nn.BatchNorm1d(16 * filters, affine=False)),
-        *(nn.Linear(16 * filters, 32), nn.ReLU(), nn.Linear(32, 10)),
+        *(convolution, nn.ReLU(), nn.AvgPool2d(3), nn.Flatten(), nn.BatchNorm1d(512, affine=False)),
+        *(nn.Linear(512, 32), nn.ReLU(), nn.Linear(32, 10)),
     ).to(memory_format=torch.channels_last)
 
 
@@ -31,7 +31,7 @@ MODELS: dict[str, Callable[[], nn.Module]] = {
     ),
 }
 
-# For about a minute on two cores. Chosen on the last 10,000 training images, never on the test set.
+# For a minute or two on two cores. Chosen on the last 10,000 training images, never on the test set.
 STEPS = {"features": 6000, "linear": 8000, "mlp": 8000, "cnn": 1500}
 SETTINGS: dict[str, dict[str, Any]] = {
     "features": {"lr": 0.1, "n_particles": 512, "rank": 1},

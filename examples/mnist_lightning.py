@@ -14,7 +14,7 @@ from torch_cbo.lightning import CBOCallback
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--model", choices=digits.MODELS, default="features")
 parser.add_argument("--data", default="data", help="MNIST's folder; it is downloaded if need be")
-parser.add_argument("--steps", type=int, help="about a minute's worth, if not given")
+parser.add_argument("--steps", type=int, help="enough for a minute or two, if not given")
 parser.add_argument("--seed", type=int, default=0)
 args = parser.parse_args()
 steps = args.steps or digits.STEPS[args.model]
