@@ -63,7 +63,7 @@ class CBO(Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor = _settings.DEFAULT_LR,
+        lr: float | Tensor | None = None,
         *,
         n_particles: int = 100,
         gamma: float | None = None,
@@ -80,6 +80,7 @@ class CBO(Optimizer):
         per_sample: bool = False,
         variant: Variant | None = None,
     ) -> None:
+        lr = _settings.DEFAULT_LR if lr is None else lr
         given = {
             "lr": lr,
             "n_particles": n_particles,
