@@ -14,7 +14,7 @@ from .._replay.recording import Recording
 from .._replay.values import Closure, as_float64, as_loss, write
 from .._swarm.block import Block
 from .._swarm.swarm import Swarm
-from . import per_sample, trainer
+from . import callers, per_sample, trainer
 from .outcome import Outcome
 from .run import Rescore, Run
 from .settings import Settings
@@ -24,6 +24,7 @@ def step(run: Run, settings: Settings, closure: Any) -> Any:
     run.agree(settings)
     params = list(settings.params.values())
     with _reporting_faults(run, settings):
+        callers.notice(closure, settings, run.warner)
         if not callable(closure):
             got = "none" if closure is None else f"a {type(closure).__name__}"
             raise TypeError(
