@@ -56,6 +56,8 @@ class Diagnostics:
     exploring: bool
     """Whether any lr was above 0."""
     _motion: _Motion = field(repr=False, compare=False)
+    factor: float = 1.0
+    """What `adapt` multiplies lr by, for the next step; 1 without it."""
 
     @property
     def spread(self) -> float:

@@ -84,13 +84,13 @@ def test_without_accumulation_the_naive_program_is_right():
 
 
 @pytest.mark.parametrize("scheduled", [False, True])
-def test_with_accumulation_the_naive_program_is_stopped_after_its_first_step(scheduled):
+def test_with_accumulation_the_naive_program_is_stopped_before_it_loses_a_batch(scheduled):
     program = Program(Net(), 2)
     if scheduled:
         ExponentialLR(program.prepared, 0.5)  # It patches the wrapper's step too.
     with pytest.raises(RuntimeError, match="lose this micro-batch.*if accelerator.sync_gradients"):
         program.naive()
-    assert program.cbo.diagnostics.step == 1
+    assert program.cbo.diagnostics is None
 
 
 def test_the_guard_spares_other_optimizers_later_schedulers_and_pickles():

@@ -20,7 +20,7 @@ from framework_helpers import (
     stacked,
     twins,
 )
-from helpers import flat, last_losses
+from helpers import flat
 
 from torch_cbo import CBO
 from torch_cbo.transformers import CBOTrainer
@@ -291,7 +291,7 @@ def test_a_loss_that_is_not_finite_is_logged_as_the_trainer_would(filtered):
     trainer = trained(
         model, args={"max_steps": 1, "logging_nan_inf_filter": filtered}, compute_loss_func=func
     )
-    assert logged(trainer) == [0 if filtered else math.inf] and last_losses(cbo(trainer)).isfinite().all()
+    assert logged(trainer) == [0 if filtered else math.inf] and cbo(trainer).diagnostics.best_loss < 9
 
 
 def test_bf16_scores_under_autocast():

@@ -42,7 +42,7 @@ def test_a_device_without_a_full_range_draw_gets_fair_signs(monkeypatch):
             return func(*args, **(kwargs or {}))
 
     monkeypatch.setattr(noise, "_WHOLE_WORDS", ())
-    optimizer = CBO([torch.zeros(999, requires_grad=True)])
+    optimizer = CBO([torch.zeros(999, requires_grad=True)], adapt=False)
     with Narrow():
         signs = optimizer.particles[::2].sign()
     assert signs.abs().min() == 1 and abs(signs.mean()) < 0.02 and len(signs.unique(dim=0)) == 50

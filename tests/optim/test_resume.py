@@ -152,7 +152,9 @@ def test_a_pickle_of_format_1_opens_whole(kind):
     model, optimizer = pickle.loads(saved["pickle"])
     assert type(optimizer) is CBO and torch.equal(optimizer.particles, saved["particles"])
     record = optimizer.diagnostics
-    assert (record and record.as_dict()) == pytest.approx(saved["diagnostics"])
+    assert (record and record.as_dict()) == pytest.approx(
+        saved["diagnostics"] and {**saved["diagnostics"], "factor": 1}
+    )
     optimizer.tell(torch.arange(len(saved["particles"])) * 1.0)
     torch.testing.assert_close(optimizer.particles, saved["next_particles"])
     train(model, optimizer, [4])

@@ -38,7 +38,7 @@ def is_right(optimizer, closure, share=0.01):
 @pytest.mark.parametrize("settings", [{}, {"rank": 1}, {"n_particles": 7, "chunk_size": 2}], ids=str)
 def test_a_path_that_goes_wrong_late_is_caught_in_that_step(spoil, settings, offset, scale):
     model, (x, y) = small_net(), data()
-    optimizer = CBO(model.parameters(), **{"n_particles": 10, **settings})
+    optimizer = CBO(model.parameters(), 0.06, **{"n_particles": 10, **settings})
     for step in range(8):
         if step == 5:
             assert paths(optimizer) == {TUNED}

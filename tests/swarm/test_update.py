@@ -134,6 +134,7 @@ def test_diagnostics_equal_their_definitions_even_when_read_later(settings):
         "non_finite": 0,
         "predicted_contraction": 0 if "rank" in settings else 0.1**2 + 0.3**2,
         "exploring": True,
+        "factor": optimizer._run.swarm.factor,
         "spread": square.sqrt(),
         "contraction": square / old_square,
         "consensus_move": (flat(model.parameters()) - old).norm(),

@@ -19,7 +19,7 @@ _SCHEMES: dict[Any, tuple[str, ...]] = {
     "custom": ("gamma", "zeta"),
     **dict.fromkeys(("Euler", "PredictorCorrector", "Exponential"), ("lam", "sigma", "h")),
 }
-_SWARM = ("format", "seed", "steps", "asked", "scheme", "scheme_0", "scheme_1", "scheme_2")
+_SWARM = ("format", "seed", "steps", "asked", "scheme", "scheme_0", "scheme_1", "scheme_2", "adapt")
 _TENSOR = ("started", "low_rank", "mirrored", "center", "consensus")
 _VARIANT, _STATE = "variant_", "state_"  # Each is followed by a name, in one parameter's entry.
 
@@ -60,6 +60,8 @@ def entry(stored: dict[str, Any], index: int, param: Tensor, rule: Rule, share: 
         **stored,
         "scheme": list(_SCHEMES).index(scheme["name"]),
         **{f"scheme_{k}": arguments[k] for k in range(3)},
+        # As bits, since libraries cast the floats in a state, or move them to devices that have no float64.
+        "adapt": torch.tensor(stored["adapt"], dtype=torch.float64, device="cpu").view(torch.int64),
         "started": torch.tensor(index in stored["tensors"], device="cpu"),  # A tensor is loaded in place.
         **(stored["tensors"].get(index) or _blank(param, rule, share)),
     }
@@ -92,6 +94,7 @@ def gathered(state_dict: dict[str, Any], shapes: list[list[list[int]]]) -> dict[
     own = iter(enumerate(shape for group in shapes for shape in group))
     return {
         **{key: first[key] for key in ("format", "seed", "steps", "asked")},
+        "adapt": first["adapt"].cpu().view(torch.float64).tolist() if "adapt" in first else None,
         "variant": next(({"name": n, "steps": k, "state": state} for n, k in variants.items()), None),
         "share": [int(end) for end in rows.split("_")[1:]] or [0, groups[0]["n_particles"]],
         "shapes": [

@@ -87,5 +87,5 @@ def paced(roles: list[Role], settings: Settings) -> list[Layer]:
             lr, width = settings.lr[role.weight], len(settings.params[role.weight])
             bias_lr = 0.0 if role.bias is None else settings.lr.get(role.bias, 0.0)
             bias = role.bias if role.bias in settings.params and bool(bias_lr) == bool(lr) else None
-            layers.append(Layer(role.weight, bias, width, role.is_last, lr / DEFAULT_LR))
+            layers.append(Layer(role.weight, bias, width, role.is_last, lr / DEFAULT_LR, settings.factor))
     return layers

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._swarm.gibbs import choose_beta, gibbs_weights
+from .._swarm.size import Verdict
 from .._swarm.swarm import Swarm
+from . import adapt
 from .outcome import Outcome
 from .record import Record
 from .settings import Settings
@@ -17,10 +19,15 @@ if TYPE_CHECKING:
     from .run import Run
 
 
-def judged(
-    run: "Run", settings: Settings, swarm: Swarm, outcome: Outcome, held: list[int]
-) -> tuple[Outcome, Tensor, list[float]]:
-    """The outcome over all processes; the scores, for which lower is better; and those that are finite."""
+class Judged(NamedTuple):
+    outcome: Outcome  # Over all processes.
+    scores: Tensor  # Lower is better.
+    finite: list[float]  # Those of them that are.
+
+
+@torch.no_grad()
+def judged(run: "Run", settings: Settings, swarm: Swarm, outcome: Outcome, held: list[int]) -> Judged:
+    """The tensors that are `held` take no part."""
     team = run.team()
     if team.size > 1:
         outcome = _pooled(run, swarm, outcome, next(iter(settings.params.values())).device)
@@ -33,28 +40,44 @@ def judged(
             f"No particle has a finite loss: all {len(scores)} are NaN or infinite. The weights and the "
             "swarm are as they were. Check the batch and the closure, or lower lr."
         )
-    return outcome, scores, finite
+    return Judged(outcome, scores, finite)
 
 
 @torch.no_grad()
 def moved(
-    run: "Run", settings: Settings, swarm: Swarm, outcome: Outcome, left: list[Tensor], held: list[int]
+    run: "Run",
+    settings: Settings,
+    swarm: Swarm,
+    found: Judged,
+    verdict: Verdict | None,
+    left: list[Tensor],
+    held: list[int],
 ) -> Record:
-    """`left` are the weights as the ordinary call left them: if it set them, the swarm goes along. The
-    tensors that are `held` take no part."""
-    outcome, scores, finite = judged(run, settings, swarm, outcome, held)
+    """`left` are the weights as the ordinary call left them: if it set them, the swarm goes along."""
+    outcome, scores, finite = found
     team, losses = run.team(), outcome.losses
     if outcome.set_weights and not run.asked:
         tensors = dict(zip(settings.params, team.mean(left), strict=True))
         swarm = swarm.following(tensors, settings.rule, settings.start_scale)
+    sized, coming = swarm, settings
+    if verdict:
+        sized, coming = replace(swarm, size=verdict.size), replace(settings, factor=verdict.size.factor)
     if len(held) == len(settings.params):
-        return Record(losses, losses, math.nan, settings, swarm, replace(swarm, steps=swarm.steps + 1))
+        return Record(losses, losses, math.nan, settings, swarm, replace(sized, steps=swarm.steps + 1))
     beta = choose_beta(finite) if settings.beta is None else settings.beta
     weights = gibbs_weights(scores, beta)
+    if verdict and verdict.stay:
+        return Record(losses, weights, beta, settings, swarm, adapt.redrawn(sized, coming))
     means = team.total(swarm.mean_offsets(weights, guard=len(finite) < len(scores)))
     spare, kept = run.last.release() if run.last else None, outcome.kept(settings) | dict.fromkeys(held)
+    after = sized.moved(means, settings.rule, coming.scale, spare, kept)
     return Record(
-        losses, weights, beta, settings, swarm, swarm.moved(means, settings.rule, settings.scale, spare, kept)
+        losses,
+        weights,
+        beta,
+        settings,
+        swarm,
+        adapt.scouted(swarm, after, coming, means, scores, weights, kept),
     )
 
 

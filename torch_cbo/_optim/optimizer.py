@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
@@ -15,7 +15,8 @@ from .._swarm.swarm import flatten
 from ..diagnostics import Diagnostics
 from ..schemes import Scheme
 from ..variants import Variant
-from . import flat, per_sample, state, step, trainer
+from . import adapt as _adapt
+from . import callers, flat, per_sample, state, step, trainer
 from . import settings as _settings
 from .varied import new_run
 
@@ -39,8 +40,8 @@ class CBO(Optimizer):
 
     Args:
         params: Tensors, named parameters or groups. Frozen ones stay as they are.
-        lr: The size of the exploration, scaled for each tensor. With 0, the paper's scheme, the swarm
-            still starts spread out.
+        lr: The size of the exploration, scaled for each tensor; 0.06 if not given. With 0, the paper's
+            scheme, the swarm still starts spread out.
         n_particles: N. An even number is faster.
         gamma: The drift γ; 0.9 if not given.
         zeta: The noise ζ; 0.3 if not given.
@@ -58,6 +59,8 @@ class CBO(Optimizer):
         per_sample: The closure returns a loss for each sample, (B,), and each sample forms its own consensus
             in the linear layers. Far faster for such layers, but not the paper's method.
         variant: One of `torch_cbo.variants`, which replaces a part of the step.
+        adapt: Multiply lr by a factor that the optimizer finds from the losses. None means yes, unless an
+            lr is given, here or in a group.
     """
 
     def __init__(
@@ -79,7 +82,11 @@ class CBO(Optimizer):
         distributed: Literal["data", "particles"] | None = "data",
         per_sample: bool = False,
         variant: Variant | None = None,
+        adapt: bool | None = None,
     ) -> None:
+        if not isinstance(params, Tensor | set):  # torch has its own words for those.
+            params = cast(ParamsT, list(params))
+        has_lr = lr is not None or any(isinstance(group, dict) and "lr" in group for group in params)
         lr = _settings.DEFAULT_LR if lr is None else lr
         given = {
             "lr": lr,
@@ -103,6 +110,9 @@ class CBO(Optimizer):
         self._run = new_run(choose_seed(seed), defaults["n_particles"], scheme, distributed, variant)
         self._run.schedule = beta if callable(beta) else None
         super().__init__(params, defaults)
+        largest = max(float(group["lr"]) for group in self.param_groups)
+        size = _adapt.first_size(adapt, has_lr, largest, defaults["n_particles"], variant is not None)
+        self._run.swarm = replace(self._run.swarm, size=size)
 
     def _read(self) -> _settings.Settings:
         return self._run.scheduled(_settings.read(self.param_groups, self._run.scheme, self.defaults["lr"]))
@@ -130,7 +140,7 @@ class CBO(Optimizer):
             }
         super().add_param_group(param_group)
         try:
-            if misplaced := {"scheme", "seed", "distributed"} & param_group.keys():
+            if misplaced := {"scheme", "seed", "distributed", "adapt"} & param_group.keys():
                 raise ValueError(f"{min(misplaced)} is an argument of CBO(…), not of a parameter group.")
             param_group.update(_settings.tidy(param_group, self._run.scheme))
             self._run.check(self._read())
@@ -221,6 +231,7 @@ class CBO(Optimizer):
             raise ValueError(
                 f"state_dict must be the dict that state_dict() returns, got {state_dict!r:.80}."
             )
+        callers.guard_accumulation()  # accelerate's prepare comes this way, before any step.
         restored: list[Any] = []
 
         def check(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:

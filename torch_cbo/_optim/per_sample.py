@@ -23,8 +23,9 @@ from .._swarm.noise import generator_for
 from .._swarm.per_sample import Layer
 from .._swarm.swarm import Swarm
 from .._swarm.update import product
+from . import adapt
 from . import layers as _layers
-from .move import moved
+from .move import judged, moved
 from .outcome import Outcome
 from .processes import Team
 from .record import Record
@@ -152,11 +153,15 @@ class Step:
         held = [
             index for layer in overlay.layers for index in (layer.weight, layer.bias) if index is not None
         ]
-        record = moved(run, settings, self._swarm, outcome, left, held)
+        found, sign = judged(run, settings, self._swarm, outcome, held), -1 if settings.maximize else 1
         samples, inputs = _of_all(run.team(), losses, self._inputs)
-        weights, beta = per_sample.weigh(-samples if settings.maximize else samples, settings.beta)
+        scores = -samples if settings.maximize else samples
+        excess = sign * (float(found.outcome.losses.mean()) - found.outcome.own)
+        verdict = adapt.verdict_of_samples(self._swarm, settings, scores, excess)
+        record = moved(run, settings, self._swarm, found, verdict, left, held)
+        weights, beta = per_sample.weigh(scores, settings.beta)
         changes: dict[int, Tensor] = {}
-        for layer in overlay.layers:
+        for layer in () if verdict and verdict.stay else overlay.layers:
             changes.update(self._changes(layer, record.after, inputs[layer.weight], weights, beta))
         after = record.after.shifted(changes)
         run.roles = self._roles

@@ -44,6 +44,7 @@ class Record:
                 non_finite=len(finite) - len(losses),
                 predicted_contraction=mean_square_rate(self.settings.rule.scheme),
                 exploring=any(self.settings.lr.values()),
+                factor=self.after.factor,
                 _motion=_Motion((self.before, self.after, self.before_is_whole)),
                 **self._summary(),
             )

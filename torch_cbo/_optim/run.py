@@ -16,7 +16,7 @@ from ..diagnostics import Diagnostics
 from ..schemes import Scheme
 from ..theory import mean_square_rate
 from ..variants import Variant
-from . import move
+from . import adapt, move
 from .admission import admit
 from .layers import Role
 from .outcome import Outcome
@@ -65,6 +65,8 @@ class Run:
         return Team.current(self.distributed)
 
     def scheduled(self, settings: Settings) -> Settings:
+        if self.swarm.size:
+            settings = replace(settings, factor=self.swarm.factor)
         if self.schedule is None:
             return settings
         return replace(settings, beta=scheduled("beta", self.schedule, self.swarm.steps))
@@ -101,7 +103,7 @@ class Run:
             return self.swarm  # The model may hold a particle that the user is trying.
         swarm = self.swarm.holding(self.team().share(self.swarm.n_particles))
         tensors = settings.params if weights is None else dict(zip(settings.params, weights, strict=True))
-        return swarm.following(tensors, settings.rule, settings.start_scale)
+        return adapt.followed(swarm, swarm.following(tensors, settings.rule, settings.start_scale), settings)
 
     def storable(self, settings: Settings) -> Swarm:
         swarm = self.consolidated or self.swarm
@@ -116,7 +118,10 @@ class Run:
     def moved(
         self, settings: Settings, swarm: Swarm, outcome: Outcome, left: list[Tensor], rescore: Rescore | None
     ) -> Record:
-        return move.moved(self, settings, swarm, outcome, left, [])
+        found = move.judged(self, settings, swarm, outcome, [])
+        return move.moved(
+            self, settings, swarm, found, adapt.verdict(swarm, settings, found.scores), left, []
+        )
 
     def finish(self, settings: Settings, after: Swarm, record: Record) -> None:
         write(list(settings.params.values()), list(after.consensus.values()))
@@ -136,6 +141,7 @@ class Run:
                 "settings": (rule.scheme.gamma, rule.scheme.zeta, rule.shared, rule.rank, settings.beta),
                 "per_sample": rule.per_sample,
                 "lr": settings.lr,
+                "adapt": self.swarm.size,
             }
             seed = team.agree(self.swarm.seed, description, list(settings.params.values()))
             self.swarm, self._agreed = replace(self.swarm, seed=seed), key

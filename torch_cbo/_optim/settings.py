@@ -71,12 +71,16 @@ class Settings:
     lr: dict[int, float]
     start_lr: dict[int, float]  # What a tensor's particles are first spread by.
     weight_decay: dict[int, float]
+    factor: float = 1.0  # The optimizer's own, on every lr.
 
     def scale(self, index: int) -> float:
-        return self.lr[index] * exploration_scale(self.params[index].shape, self.rule.n_particles)
+        return self.lr[index] * self._unit(index)
 
     def start_scale(self, index: int) -> float:
-        return self.start_lr[index] * exploration_scale(self.params[index].shape, self.rule.n_particles)
+        return self.start_lr[index] * self._unit(index)
+
+    def _unit(self, index: int) -> float:
+        return self.factor * exploration_scale(self.params[index].shape, self.rule.n_particles)
 
 
 def _start_lr(group: dict[str, Any], any_explores: bool, given_lr: Any) -> float:

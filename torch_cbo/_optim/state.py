@@ -12,16 +12,13 @@ from .._swarm.dense import Dense
 from .._swarm.low_rank import LowRank, row_size
 from .._swarm.swarm import Notes, Swarm
 from ..diagnostics import Diagnostics
-from . import flat
+from . import adapt, flat
 from .run import Run
 from .settings import Settings, read, tidy
 from .varied import VariedRun, new_run
 
 KEY = "cbo"
-FORMAT = 3
-_PLAIN_FORMAT = (
-    2  # Written if there is no variant or schedule, so that older checkpoints still load in place.
-)
+FORMAT = 4
 _MODELS = {
     "Euler": schemes.Euler,
     "PredictorCorrector": schemes.PredictorCorrector,
@@ -75,7 +72,7 @@ def _store(run: Run, swarm: Swarm, groups: Groups) -> dict[str, Any]:
         for index, block in swarm.blocks.items()
     }
     stored = {
-        "format": _PLAIN_FORMAT,
+        "format": FORMAT,
         "seed": swarm.seed,
         "steps": swarm.steps,
         "asked": run.asked,
@@ -83,13 +80,14 @@ def _store(run: Run, swarm: Swarm, groups: Groups) -> dict[str, Any]:
         "shapes": _shapes(groups),
         "scheme": _store_scheme(run.scheme),
         "tensors": tensors,
+        "adapt": adapt.stored(swarm),
     }
     if run.schedule is not None:
-        stored.update(format=FORMAT, beta_schedule=True)
+        stored.update(beta_schedule=True)
     if run.variant is not None:
         steps, notes = swarm.notes or (-1, {})
         state = {name: tensor.clone() for name, tensor in notes.items()}
-        stored.update(format=FORMAT, variant={"name": _name(run), "steps": steps, "state": state})
+        stored.update(variant={"name": _name(run), "steps": steps, "state": state})
     return stored
 
 
@@ -149,7 +147,11 @@ def restore(state_dict: Any, groups: Groups, run: Run) -> tuple[Swarm, schemes.S
         share = run.team().share(run.swarm.n_particles)
         swarm, scheme = _restore(stored, state_dict["param_groups"], groups, run.scheme, share)
         swarm = replace(swarm, notes=_restore_notes(stored, swarm, run, read(groups, run.scheme)))
-        return swarm, scheme, stored["format"] > 1 and bool(stored["asked"])
+        return (
+            adapt.restored(swarm, stored),
+            scheme,
+            stored["format"] > 1 and bool(stored["asked"]),
+        )
     except (KeyError, IndexError, TypeError, AttributeError, StopIteration) as error:
         raise ValueError(f"The state dict is damaged: {type(error).__name__}: {error}.") from error
 
@@ -257,6 +259,7 @@ def unpickled(stored: dict[str, Any]) -> Run:
         consensus={index: tensor["consensus"] for index, tensor in tensors.items()},
         notes=Notes(variant["steps"], variant["state"]) if variant and variant["steps"] >= 0 else None,
     )
+    run.swarm = adapt.restored(run.swarm, stored)
     run.asked = stored["asked"]
     run.inherited = stored["diagnostics"] and Diagnostics._from_dict(stored["diagnostics"])
     run.warner.update(stored["warned"])

@@ -32,10 +32,11 @@ class Layer:
     width: int
     is_last: bool
     pace: float  # 1 at the default lr. The spread and the gain each take its square root.
+    factor: float = 1.0  # The optimizer's own. The spread takes all of it, as it would a change of units.
 
     @property
     def spread(self) -> float:
-        return _SPREAD[self.is_last] * math.sqrt(self.pace)
+        return _SPREAD[self.is_last] * math.sqrt(self.pace) * self.factor
 
     @property
     def gain(self) -> float:

@@ -12,6 +12,8 @@ from .block import Block
 from .dense import Dense, move_dense, start_dense
 from .low_rank import row_size, start_low_rank
 from .noise import Draws
+from .scouts import Scouts
+from .size import Size
 
 Kept = dict[int, int | None]  # The tensors that a move leaves as they are: one row of each, or None for all.
 
@@ -73,6 +75,12 @@ class Swarm:
     blocks: dict[int, Block]
     consensus: dict[int, Tensor]
     notes: Notes | None = None
+    size: Size | None = None  # Only if the exploration adapts.
+    scouts: Scouts | None = None
+
+    @property
+    def factor(self) -> float:
+        return self.size.factor if self.size else 1.0
 
     def _draws(self, index: int, steps: int) -> Draws:
         return Draws((self.seed, steps, index), self.share, self.n_particles)
@@ -141,7 +149,7 @@ class Swarm:
         for (index, like), part in zip(self.consensus.items(), columns, strict=True):
             rows = like.new_empty(len(held), *like.shape).copy_(part.reshape(len(held), *like.shape))
             blocks[index] = Dense(torch.zeros_like(like), rows, False)
-        return replace(self, blocks=blocks, notes=None)
+        return replace(self, blocks=blocks, notes=None, scouts=None)
 
     def mean_offsets(self, weights: Tensor, guard: bool) -> list[Tensor]:
         """This share's part of X* − center for each tensor, from the weights of all N particles."""
