@@ -1,0 +1,118 @@
+"""Unlike tasks that take seconds each. For adapt.py."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from common import Data, mnist
+from torch import Tensor, nn
+
+import digits  # isort: skip
+import routes  # isort: skip
+
+
+@dataclass
+class Task:
+    """`loss` takes what `batch` gives. `held_out` is the result, and lower is better."""
+
+    params: list[Tensor]
+    batch: Callable[[], tuple[Any, ...]]
+    loss: Callable[..., Tensor]
+    held_out: Callable[[], Tensor]
+    steps: int
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+@cache
+def digit_splits(data: str) -> Data:
+    return mnist(data, validate=True)
+
+
+def _classifier(data: str, name: str, on_errors: bool = False, gain: float = 1, **settings: Any) -> Task:
+    model, (train, held_out) = digits.MODELS[name](), digit_splits(data)
+
+    def loss(x: Tensor, y: Tensor) -> Tensor:
+        logits = model(gain * x)
+        each = (logits.argmax(1) != y).float() if on_errors else F.cross_entropy(logits, y, reduction="none")
+        return each if settings.get("per_sample") else each.mean()
+
+    def errors() -> Tensor:
+        return 100 * (model(gain * held_out[0]).argmax(1) != held_out[1]).float().mean()
+
+    return Task(list(model.parameters()), digits.batches(train, 128).__next__, loss, errors, 500, settings)
+
+
+def _regression(data: str, height: float, hidden: int, **settings: Any) -> Task:
+    """The result is the squared error, relative to that of predicting 0."""
+    direction = F.normalize(torch.randn(8), dim=0)
+    model = (
+        nn.Sequential(nn.Linear(8, hidden), nn.ReLU(), nn.Linear(hidden, 1)) if hidden else nn.Linear(8, 1)
+    )
+
+    def batch(size: int = 128) -> tuple[Tensor, Tensor]:
+        along = (x := torch.randn(size, 8)) @ direction
+        return x, height * ((along.abs() - x[:, 0] if hidden else along) + 0.1 * torch.randn(size))
+
+    def loss(x: Tensor, y: Tensor) -> Tensor:
+        each = (model(x)[:, 0] - y).square()
+        return each if settings.get("per_sample") else each.mean()
+
+    x, y = batch(4000)
+    return Task(
+        list(model.parameters()), batch, loss, lambda: loss(x, y).mean() / y.square().mean(), 500, settings
+    )
+
+
+def _sine(data: str) -> Task:
+    model, x = (
+        nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 1)),
+        torch.linspace(-3, 3, 64)[:, None],
+    )
+
+    def loss() -> Tensor:
+        return F.mse_loss(model(x), x.sin())
+
+    return Task(list(model.parameters()), tuple, loss, loss, 500)
+
+
+def _bowl(data: str) -> Task:
+    point, minimum = torch.zeros(10, requires_grad=True), 1000 + 100 * torch.randn(10)
+
+    def loss() -> Tensor:
+        return (point - minimum).square().sum() / minimum.square().sum()
+
+    return Task([point], tuple, loss, loss, 100)
+
+
+def _routes(data: str) -> Task:
+    (x, costs), held_out = routes.generate(6, int(torch.randint(1000, 2000, ())), 5000, 5000)
+    model = nn.Linear(routes.FEATURES, routes.EDGES)
+
+    def batch() -> tuple[Tensor, Tensor]:
+        return x[rows := torch.randint(len(x), (256,))], costs[rows]
+
+    def loss(x: Tensor, costs: Tensor) -> Tensor:
+        return routes.regret(model(x), costs)
+
+    return Task(list(model.parameters()), batch, loss, partial(loss, *held_out), 500)
+
+
+SMALL: dict[str, Callable[[str], Task]] = {
+    "linear": partial(_classifier, name="linear"),
+    "error-rate": partial(_classifier, name="linear", on_errors=True),
+    "large-inputs": partial(_classifier, name="linear", gain=100),
+    "low-rank": partial(_classifier, name="mlp", rank=1, n_particles=256),
+    "per-sample": partial(_classifier, name="mlp", per_sample=True, n_particles=32),
+    "sine": _sine,
+    "bowl": _bowl,
+    "routes": _routes,
+    "targets-1e-3": partial(_regression, height=1e-3, hidden=0),
+    "targets-1e3": partial(_regression, height=1e3, hidden=0),
+    "network-1e-3": partial(_regression, height=1e-3, hidden=32),
+    "network-1e3": partial(_regression, height=1e3, hidden=32),
+    "per-sample-1e-3": partial(_regression, height=1e-3, hidden=32, per_sample=True),
+    "per-sample-1e3": partial(_regression, height=1e3, hidden=32, per_sample=True),
+}
