@@ -55,10 +55,12 @@ def row(name: str, data: str, seeds: range, cosine: bool) -> list[Any]:
         """The grid is …, 0.02, 0.06, 0.2, 0.6, …"""
         return (0.06, 0.2)[place % 2] * 10.0 ** (place // 2)
 
-    # The small tasks try all from 6e-6 to 600. The others go down from the default until it stops helping.
-    fixed = {place: curve(lr(place))[-1] for place in (range(-8, 9) if name in SMALL else (0, -1))}
-    while name in PRETRAINED and min(fixed, key=fixed.__getitem__) == (last := min(fixed)) > -8:
-        fixed[last - 1] = curve(lr(last - 1))[-1]
+    fixed = {0: curve(lr(0))[-1]}
+    for way in (-1, 1):  # From the default, each way until a run is worse than the best.
+        place = 0
+        while abs(place) < 10 and fixed[place] <= min(fixed.values()):
+            fixed[place + way] = curve(lr(place + way))[-1]
+            place += way
     best, (start, worst, end) = min(fixed, key=fixed.__getitem__), curve(None)
     figures = (f"{value:.4g}" for value in (start, fixed[0], fixed[best], lr(best), end, worst))
     return [name, *figures, f"{(start - end) / (start - fixed[best]):.1%}"]

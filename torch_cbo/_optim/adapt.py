@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from .. import _checks
-from .._swarm import scouts, size
-from .._swarm.size import Size, Verdict
+from .._swarm import scouts, size, steering
+from .._swarm.size import Size
+from .._swarm.steering import Verdict
 from .._swarm.swarm import Kept, Swarm
 from .settings import Settings
 
@@ -18,7 +19,7 @@ def first_size(adapt: Any, has_lr: bool, lr: float, n_particles: int, has_varian
     obstacles = {
         "lr=0, which is the paper's scheme and does not explore": not lr,
         "a variant, whose swarm has no scouts": has_variant,
-        f"fewer than {size.LEAST_PARTICLES} particles": n_particles < size.LEAST_PARTICLES,
+        f"fewer than {steering.LEAST_PARTICLES} particles": n_particles < steering.LEAST_PARTICLES,
     }
     obstacle = next((name for name, found in obstacles.items() if found), None)
     if _checks.one_of("adapt", adapt, None, False, True) is None:
@@ -56,11 +57,15 @@ def verdict(swarm: Swarm, settings: Settings, scores: Tensor) -> Verdict | None:
         return None
     mirrored = next(iter(swarm.blocks.values())).mirrored
     reading = scouts.read(scores.tolist(), swarm.scouts, mirrored)
-    return reading and size.judge(swarm.size, reading, swarm.scouts, swarm.n_particles, pace)
+    count = sum(map(Tensor.numel, swarm.consensus.values()))
+    return reading and steering.judge(swarm.size, reading, swarm.scouts, swarm.n_particles, count, pace)
 
 
-def verdict_of_samples(swarm: Swarm, settings: Settings, samples: Tensor, excess: float) -> Verdict | None:
-    """`samples` are the scores, (B, N). `excess` is their mean over that of the ordinary call."""
+def verdict_of_samples(
+    swarm: Swarm, settings: Settings, samples: Tensor, excess: float, offsets: Tensor
+) -> Verdict | None:
+    """`samples` are the scores, (B, N). `excess` is their mean over that of the ordinary call.
+    `offsets`, (N,), are the particles' in one output of a last layer."""
     if not (swarm.size and (pace := _pace(swarm, settings))):
         return None
     pairs = swarm.n_particles // 2
@@ -73,7 +78,10 @@ def verdict_of_samples(swarm: Swarm, settings: Settings, samples: Tensor, excess
         return None
     if not settings.rule.mirrored:
         odd, even = odd * math.sqrt(2), min(odd, abs(excess))
-    return size.judge_samples(swarm.size, scouts.Reading(0.0, excess, odd, even, pairs * len(samples)), pace)
+    slopes = (samples - samples.mean(1, keepdim=True)) @ offsets.to(samples)
+    agreement = float(slopes.mean()) / (float(slopes.square().mean().sqrt()) or 1)
+    reading = scouts.Reading(agreement, excess, odd, even, pairs * len(samples))
+    return steering.judge_samples(swarm.size, reading, pace)
 
 
 def followed(last: Swarm, swarm: Swarm, settings: Settings) -> Swarm:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._swarm.gibbs import choose_beta, gibbs_weights
-from .._swarm.size import Verdict
+from .._swarm.steering import Verdict
 from .._swarm.swarm import Swarm
 from . import adapt
 from .outcome import Outcome
@@ -64,7 +64,7 @@ def moved(
         sized, coming = replace(swarm, size=verdict.size), replace(settings, factor=verdict.size.factor)
     if len(held) == len(settings.params):
         return Record(losses, losses, math.nan, settings, swarm, replace(sized, steps=swarm.steps + 1))
-    beta = choose_beta(finite) if settings.beta is None else settings.beta
+    beta = choose_beta(finite, bool(verdict and verdict.greedy)) if settings.beta is None else settings.beta
     weights = gibbs_weights(scores, beta)
     if verdict and verdict.stay:
         return Record(losses, weights, beta, settings, swarm, adapt.redrawn(sized, coming))

@@ -157,7 +157,9 @@ class Step:
         samples, inputs = _of_all(run.team(), losses, self._inputs)
         scores = -samples if settings.maximize else samples
         excess = sign * (float(found.outcome.losses.mean()) - found.outcome.own)
-        verdict = adapt.verdict_of_samples(self._swarm, settings, scores, excess)
+        final = max(overlay.layers, key=lambda layer: layer.is_last, default=None)
+        offsets = overlay.offsets(final)[:, 0] if final else scores.new_zeros(scores.shape[1])
+        verdict = adapt.verdict_of_samples(self._swarm, settings, scores, excess, offsets)
         record = moved(run, settings, self._swarm, found, verdict, left, held)
         weights, beta = per_sample.weigh(scores, settings.beta)
         changes: dict[int, Tensor] = {}

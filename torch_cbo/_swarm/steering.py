@@ -1,0 +1,153 @@
+"""The rule that sets the exploration's size from the losses alone. docs/adapt.md explains its terms.
+
+Nothing here depends on the scale or the level of the loss. The constants were chosen on small networks,
+regressions and simulators, by their validation losses and on seeds that the benchmarks do not use.
+"""
+
+import math
+from typing import NamedTuple
+
+from .scouts import Reading, Scouts
+from .size import Size
+
+LEAST_PARTICLES = 4  # A pair of scouts, and a pair to compare them with.
+_PRIOR, _DOUBT = 0.05, 0.1  # The share of its promise that a move is presumed to keep, and the deviation.
+_SWAY = 0.7  # The largest excess, in deviations of the centre's recent losses, over √N.
+_ROUGH, _BLIND = 0.35, 0.5  # The roughness of a rugged loss; and of one that shows the swarm hardly a slope.
+_STEADY = 0.3  # The `jumps` of a loss that a new batch hardly changes.
+_RUGGED_REACH = 2.5  # About where the reach of a rugged loss levels off, whatever the size.
+_FEW = 16  # Weights for each particle. With more, no single particle finds much, and averaging is better.
+_PER_SAMPLE_BAND = 0.05, 1.0
+_OVERSHOOT = -0.1  # The `onward` at which the samples ask with one voice to undo each move.
+
+
+class Verdict(NamedTuple):
+    size: Size
+    stay: bool = False  # The swarm was too wide to say anything of the centre, and must not move it.
+    greedy: bool = False  # The best few particles are worth following.
+
+
+def _clip(value: float, limit: float) -> float:
+    return max(-limit, min(value, limit))
+
+
+def _rate(size: Size) -> float:
+    """Quick at first, and steady afterwards."""
+    return max(1 / (1 + size.reach.seen / 8), 0.05)
+
+
+def _safe_reach(n: int) -> float:
+    """For a model that may have little to gain. The more particles are averaged, the shorter the move."""
+    return min(n / 32, 1.0)
+
+
+def _ratios(reading: Reading) -> tuple[float, float]:
+    """The reach and the roughness. Equal losses look like noise: either way the swarm sees nothing."""
+    odd = max(reading.odd, abs(reading.excess) / 30, reading.even / 30)
+    return (reading.excess / odd, min(reading.even / odd, 3.0)) if odd else (0.0, 1.0)
+
+
+def _too_wide(size: Size, reading: Reading, safe: float) -> Verdict | None:
+    """Before the first move the size falls at once, so that a good model is not harmed by the search."""
+    if not math.isfinite(reading.excess):
+        return Verdict(size.grown(0.5), stay=not size.reach.seen)
+    reach, roughness = _ratios(reading)
+    if size.reach.seen or reach - roughness / 2 <= max(1.5 * safe, 1.25) * (1 + 4 / reading.pairs**2):
+        return None
+    return Verdict(size.grown(max(safe / reach / 1.5, 0.1)), stay=True)
+
+
+def _noted(size: Size, reading: Reading, pace: float) -> Size:
+    reach, roughness = _ratios(reading)
+    return size._replace(
+        pace=pace,
+        last=reading.center,
+        reach=size.reach.times(pace / size.pace).plus(reach),
+        roughness=size.roughness.plus(roughness),
+        center=size.center.plus(reading.center),
+        excess=size.excess.plus(reading.excess),
+    )
+
+
+def _with_last_move(size: Size, reading: Reading, scouts: Scouts) -> Size:
+    """With what the scouts found of it."""
+    if size.reach.seen and (spread := math.hypot(reading.odd, reading.even)):
+        change = reading.center - size.last
+        jump = max(change, -change - 1.5 * scouts.promise, 0) / spread  # The move explains a fall.
+        size = size._replace(jumps=size.jumps.plus(min(jump, 3) ** 2))
+    if not scouts.promise > 0:
+        return size
+    onward = _clip(reading.fall / scouts.promise, 1.5)
+    kept = _clip(onward + 2 * scouts.length * reading.excess / scouts.promise, 1.5)  # As on a parabola.
+    return size._replace(onward=size.onward.plus(onward), kept=size.kept.plus(kept), total=size.total + kept)
+
+
+def _band(size: Size, n: int, noise: float, error: float) -> tuple[float, float]:
+    """Of the reach. On a parabola the best one is proportional to N × `kept`."""
+    sure, usual, safe = size.kept.mean - 1.5 * error, min(n / 48, 2.0), _safe_reach(n)
+    if size.trusted:
+        low = min(max(usual, sure * n / 16), 2.0)
+        return low, max(2 * low, (size.kept.mean - error) * n / 4)
+    likely = (size.total / noise + _PRIOR / _DOUBT**2) / (size.kept.seen / noise + 1 / _DOUBT**2)
+    gropes = size.roughness.mean > _BLIND and size.onward.mean + error >= 0
+    low = min(usual, max(sure * n / 8, 0.7 * safe * gropes))
+    return low, max(2 * low, min(1.5 * safe, max(likely, 0.01) * n / 2))
+
+
+def _steered(size: Size, low: float, high: float, wide: float, eager: bool) -> Size:
+    """Toward a reach between `low` and `high`. `wide` is another measure, which must not exceed 1."""
+    reach, rate = size.reach, _rate(size)
+    wide = max(wide, (reach.mean - size.roughness.mean * reach.error / 2) / high)
+    if wide > 1:
+        return size.grown(max(1 / wide, 0.5) ** max(rate, 0.15))
+    if wide > 0.7 or low <= max(reach.mean, 0):
+        return size
+    if eager:
+        size, rate = size.unreined(), max(rate, 0.5)
+    elif size.roughness.mean > _BLIND:
+        rate *= 0.4
+    return size.grown((low / max(reach.mean, low / 2)) ** rate)
+
+
+def _led_by_scouts(size: Size, eager: bool) -> Size:
+    """For a loss that is rugged but steady, as a simulator's is: its reach says little."""
+    if eager and size.kept.seen > 8 and size.reach.mean < 1:  # Saturating actions gain from growth a while.
+        size = size.unreined()
+    return size.grown(2 ** _clip(2 * _rate(size) * size.onward.mean, 1))
+
+
+def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: float) -> Verdict:
+    """For `n` particles of `d` weights. `pace` is the schedule's: the band follows it, not to undo it."""
+    if verdict := _too_wide(size, reading, _safe_reach(n) * max(pace, 1)):
+        return verdict
+    size = _noted(_with_last_move(size, reading, scouts), reading, pace)
+    noise, seen = max(2.4 / n, size.onward.variance), size.kept.seen  # The variance of one `onward`.
+    if not size.trusted and size.total - 2 * math.sqrt(noise * seen) > 0.1 * seen:
+        size = size._replace(trusted=1)
+    onward, error = size.onward.mean, math.sqrt(noise) * size.kept.error
+    eager = onward - (2 + math.log(size.reach.seen) / 2) * error > 0.2  # Chance gets many tries at this.
+    rough, steady = size.roughness.mean > _ROUGH, size.jumps.mean < _STEADY
+    greedy = rough and d <= _FEW * n and seen > 0 and onward > (-error if steady else error)
+    low, high = _band(size, n, noise, error)
+    if rough and steady and onward + error >= 0:
+        if size.jumps.seen and seen and size.reach.mean < _RUGGED_REACH * pace:
+            return Verdict(_led_by_scouts(size, eager), greedy=greedy)
+        high = max(high, 2 * _RUGGED_REACH)
+    sway = _SWAY * math.sqrt(n * size.center.variance) * pace
+    wide = size.excess.mean / max(sway, 1e-300) if size.reach.seen > 6 else 0.0
+    return Verdict(_steered(size, low * pace, high * pace, wide, eager), greedy=greedy)
+
+
+def judge_samples(size: Size, reading: Reading, pace: float) -> Verdict:
+    """For a consensus for each sample, whose offsets go by the square root of the pace.
+
+    It has no scouts. `reading.center` is how far the samples agree on one output's way, from −1 to 1.
+    """
+    low, high = _PER_SAMPLE_BAND
+    if verdict := _too_wide(size, reading, high * max(pace, 1)):
+        return verdict
+    size = size._replace(onward=size.onward.plus(reading.center * size.last))
+    size = _noted(size, reading, pace := math.sqrt(pace))
+    onward = size.onward.mean + 3 * math.sqrt(size.onward.variance) * size.onward.error
+    wide = onward / _OVERSHOOT if size.reach.seen > 6 else 0.0
+    return Verdict(_steered(size, low * pace, high * pace, wide, size.roughness.mean < 0.3))
