@@ -35,7 +35,7 @@ def run(name: str, data: str, seed: int, lr: float | None, cosine: bool) -> list
         for step in range(1, task.steps + 1):
             try:
                 optimizer.step(partial(task.loss, *task.batch()))
-            except ValueError:  # A large lr has left no particle with a finite loss.
+            except FloatingPointError:  # A large lr has left no particle with a finite loss.
                 return [results[0], math.inf]
             schedule.step()
             if step == task.steps or (lr is None and step in CHECKS):

@@ -35,12 +35,15 @@ def episode(job: tuple[str, np.ndarray, np.ndarray, np.ndarray, int]) -> tuple[f
 
 
 class Simulator:
-    """Runs episodes in several processes. As in ARS's paper, observations are standardised by all that
-    training has seen, and training is not paid for merely staying upright. Every method gets both."""
+    """Runs episodes in several processes.
 
-    def __init__(self, task: str, seed: int, processes: int) -> None:
+    Two devices of ARS's paper are open to every method. Training is not paid for merely staying upright; and
+    with `standardise`, a policy sees observations standardised by all that training has seen.
+    """
+
+    def __init__(self, task: str, seed: int, processes: int, standardise: bool) -> None:
         environment = _environment(task)
-        self.task, self.episodes = task, 0
+        self.task, self._standardise = task, standardise
         self.shape = environment.action_space.shape[0], environment.observation_space.shape[0]
         self._moments, self._seeds = np.zeros((3, self.shape[1])), np.random.default_rng(seed)
         context = multiprocessing.get_context("spawn")
@@ -68,8 +71,8 @@ class Simulator:
     def returns(self, policies: np.ndarray) -> np.ndarray:
         """One training episode for each row. All have the same start, so that luck cancels."""
         totals, bonuses, moments = self._run(policies, [self._seeds.integers(10**6)] * len(policies))
-        self._moments += moments.sum(0)
-        self.episodes += len(policies)
+        if self._standardise:
+            self._moments += moments.sum(0)
         return totals - bonuses
 
     def test(self, weights: np.ndarray, episodes: int = 10) -> float:

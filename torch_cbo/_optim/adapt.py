@@ -30,21 +30,21 @@ def first_size(adapt: Any, has_lr: bool, lr: float, n_particles: int, has_varian
 
 
 def stored(swarm: Swarm) -> list[float]:
-    """The size, the scouts' promise and length, and 1 for each pair of scouts. All 0 if nothing adapts."""
-    pairs, promise, length = swarm.scouts or scouts.Scouts(())
+    """The size, the scouts' three numbers, and 1 for each pair of scouts. All 0 if nothing adapts."""
+    pairs, *known = swarm.scouts or scouts.Scouts(())
     numbers = swarm.size.numbers() if swarm.size else [0.0] * size.NUMBERS
-    return [*numbers, promise, length, *(float(k in pairs) for k in range(swarm.n_particles // 2))]
+    return [*numbers, *known, *(float(k in pairs) for k in range(swarm.n_particles // 2))]
 
 
 def restored(swarm: Swarm, state: dict[str, Any]) -> Swarm:
     """The formats before 4 have no such numbers, and keep their lr as it is."""
     if state["format"] < 4 or not any(numbers := state["adapt"]):
         return swarm
-    own, (promise, length, *marks) = numbers[: size.NUMBERS], numbers[size.NUMBERS :] or (0, 0)
+    own, known, marks = numbers[: size.NUMBERS], numbers[size.NUMBERS :][:3], numbers[size.NUMBERS + 3 :]
     if len(marks) != swarm.n_particles // 2 or not min(own[:4]) > 0:
         raise ValueError("The state dict is damaged: its numbers for adapt do not fit.")
     pairs = tuple(k for k, mark in enumerate(marks) if mark)
-    return replace(swarm, size=Size.of(own), scouts=scouts.Scouts(pairs, promise, length) if pairs else None)
+    return replace(swarm, size=Size.of(own), scouts=scouts.Scouts(pairs, *known) if pairs else None)
 
 
 def _pace(swarm: Swarm, settings: Settings) -> float:
@@ -119,7 +119,9 @@ def scouted(
         return replace(after, scouts=None) if after.scouts else after
     growth, losses = after.size.factor / before.size.factor, scores.tolist()
     if settings.rule.rank is not None:
-        placed = scouts.veterans(blocks, after.share, before.blocks, losses, before.scouts, growth)
+        placed = scouts.veterans(
+            blocks, after.share, before.blocks, losses, weights.tolist(), before.scouts, growth
+        )
     else:
         offsets = dict(zip(before.blocks, means, strict=True))
         moves = {

@@ -23,6 +23,7 @@ class Scouts(NamedTuple):
     pairs: tuple[int, ...]  # Pair k is the particles 2k, which is ahead, and 2k + 1.
     promise: float = 0.0  # How far the last losses fell from the centre to a scout ahead, on average.
     length: float = 0.0  # As `_LONGEST`.
+    overlap: float = 0.0  # The product of a scout's offset and the last move, in the same unit.
 
 
 class Reading(NamedTuple):
@@ -34,6 +35,7 @@ class Reading(NamedTuple):
     even: float  # The deviation of the pairs' means: curvature, roughness or noise.
     pairs: int
     fall: float = 0.0  # As `Scouts.promise`, by this step's losses.
+    beaten: bool = False  # Whether any other particle is better than the scouts' mean.
 
 
 def _deviation(values: list[float], mean: float) -> float:
@@ -59,7 +61,9 @@ def read(losses: list[float], scouts: Scouts, mirrored: bool) -> Reading | None:
     if not mirrored:  # Such pairs tell no odd part from an even one.
         odd *= math.sqrt(2)
     even = _deviation(evens, mean) if mirrored and len(evens) > 1 else min(odd, abs(excess))
-    return Reading(near - scouts.length * excess, excess, odd, even, len(whole), fall)
+    return Reading(
+        near - scouts.length * excess, excess, odd, even, len(whole), fall, min(map(min, whole)) < near
+    )
 
 
 def _put(block: Block, share: range, pair: int, row: Tensor, times: float) -> None:
@@ -101,7 +105,7 @@ def along_move(
     if 2 * (pair := len(losses) // 2 - 1) in share:
         for index, block in blocks.items():
             _put(block, share, pair, moves[index], times)
-    return Scouts((pair,), times * sum(map(mul, parts, falls)), min(length, _LONGEST))
+    return Scouts((pair,), times * sum(map(mul, parts, falls)), times**2 * length, times * length)
 
 
 def veterans(
@@ -109,6 +113,7 @@ def veterans(
     share: range,
     before: dict[int, Block],
     losses: list[float],
+    weights: list[float],
     last: Scouts | None,
     growth: float,
 ) -> Scouts:
@@ -126,6 +131,6 @@ def veterans(
                 _put(block, share, pair, rows[first // 2], math.copysign(times, gaps[pair]))
             else:
                 _put(block, share, pair, rows[first + (gaps[pair] < 0)], times)
-    return Scouts(
-        tuple(sorted(chosen)), times * sum(abs(gaps[k]) for k in chosen) / (2 * len(chosen)), _VETERAN**2
-    )
+    promise = times * sum(abs(gaps[k]) for k in chosen) / (2 * len(chosen))
+    overlap = _VETERAN / growth * sum(abs(weights[2 * k] - weights[2 * k + 1]) for k in chosen) / len(chosen)
+    return Scouts(tuple(sorted(chosen)), promise, _VETERAN**2, overlap)

@@ -16,6 +16,7 @@ _SWAY = 0.7  # The largest excess, in deviations of the centre's recent losses, 
 _ROUGH, _BLIND = 0.35, 0.5  # The roughness of a rugged loss; and of one that shows the swarm hardly a slope.
 _STEADY = 0.3  # The `jumps` of a loss that a new batch hardly changes.
 _RUGGED_REACH = 2.5  # About where the reach of a rugged loss levels off, whatever the size.
+_YOUTH = 400  # Steps. In a longer run, the noise that a wide swarm leaves in the weights counts for more.
 _FEW = 16  # Weights for each particle. With more, no single particle finds much, and averaging is better.
 _PER_SAMPLE_BAND = 0.05, 1.0
 _OVERSHOOT = -0.1  # The `onward` at which the samples ask with one voice to undo each move.
@@ -78,7 +79,7 @@ def _with_last_move(size: Size, reading: Reading, scouts: Scouts) -> Size:
     if not scouts.promise > 0:
         return size
     onward = _clip(reading.fall / scouts.promise, 1.5)
-    kept = _clip(onward + 2 * scouts.length * reading.excess / scouts.promise, 1.5)  # As on a parabola.
+    kept = _clip(onward + 2 * scouts.overlap * reading.excess / scouts.promise, 1.5)  # As on a parabola.
     return size._replace(onward=size.onward.plus(onward), kept=size.kept.plus(kept), total=size.total + kept)
 
 
@@ -86,8 +87,13 @@ def _band(size: Size, n: int, noise: float, error: float) -> tuple[float, float]
     """Of the reach. On a parabola the best one is proportional to N × `kept`."""
     sure, usual, safe = size.kept.mean - 1.5 * error, min(n / 48, 2.0), _safe_reach(n)
     if size.trusted:
-        low = min(max(usual, sure * n / 16), 2.0)
-        return low, max(2 * low, (size.kept.mean - error) * n / 4)
+        aged = (usual if size.roughness.mean > _BLIND else min(usual, 0.8)) / math.hypot(
+            1, size.reach.seen / _YOUTH
+        )
+        low = min(max(aged, sure * n / 16), 2.0)
+        return low, max(
+            2 * (low if size.factor > 1 else max(low, usual)), (size.kept.mean - 2 * error) * n / 4
+        )
     likely = (size.total / noise + _PRIOR / _DOUBT**2) / (size.kept.seen / noise + 1 / _DOUBT**2)
     gropes = size.roughness.mean > _BLIND and size.onward.mean + error >= 0
     low = min(usual, max(sure * n / 8, 0.7 * safe * gropes))
@@ -127,12 +133,16 @@ def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: fl
     onward, error = size.onward.mean, math.sqrt(noise) * size.kept.error
     eager = onward - (2 + math.log(size.reach.seen) / 2) * error > 0.2  # Chance gets many tries at this.
     rough, steady = size.roughness.mean > _ROUGH, size.jumps.mean < _STEADY
-    greedy = rough and d <= _FEW * n and seen > 0 and onward > (-error if steady else error)
+    greedy = (
+        rough and reading.beaten and d <= _FEW * n and seen > 0 and onward > (-error if steady else error)
+    )
     low, high = _band(size, n, noise, error)
-    if rough and steady and onward + error >= 0:
+    if steady and onward + error < 0:  # The moves overshoot, and no batch is to blame.
+        return Verdict(size.grown(2 ** _clip(2 * max(_rate(size), 0.2) * onward, 1)))
+    if rough and steady:
         if size.jumps.seen and seen and size.reach.mean < _RUGGED_REACH * pace:
             return Verdict(_led_by_scouts(size, eager), greedy=greedy)
-        high = max(high, 2 * _RUGGED_REACH)
+        high = max(high, 2 * _RUGGED_REACH) if reading.beaten else min(high, max(2 * low, n / 8))
     sway = _SWAY * math.sqrt(n * size.center.variance) * pace
     wide = size.excess.mean / max(sway, 1e-300) if size.reach.seen > 6 else 0.0
     return Verdict(_steered(size, low * pace, high * pace, wide, eager), greedy=greedy)
