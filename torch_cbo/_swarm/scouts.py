@@ -36,6 +36,7 @@ class Reading(NamedTuple):
     pairs: int
     fall: float = 0.0  # As `Scouts.promise`, by this step's losses.
     beaten: bool = False  # Whether any other particle is better than the scouts' mean.
+    stepped: bool = False  # Whether many losses are equal, as those of an error rate are.
 
 
 def _deviation(values: list[float], mean: float) -> float:
@@ -61,9 +62,8 @@ def read(losses: list[float], scouts: Scouts, mirrored: bool) -> Reading | None:
     if not mirrored:  # Such pairs tell no odd part from an even one.
         odd *= math.sqrt(2)
     even = _deviation(evens, mean) if mirrored and len(evens) > 1 else min(odd, abs(excess))
-    return Reading(
-        near - scouts.length * excess, excess, odd, even, len(whole), fall, min(map(min, whole)) < near
-    )
+    beaten, stepped = min(map(min, whole)) < near, len(set(losses)) < 0.75 * len(losses)
+    return Reading(near - scouts.length * excess, excess, odd, even, len(whole), fall, beaten, stepped)
 
 
 def _put(block: Block, share: range, pair: int, row: Tensor, times: float) -> None:

@@ -13,7 +13,10 @@ from .size import Size
 LEAST_PARTICLES = 4  # A pair of scouts, and a pair to compare them with.
 _PRIOR, _DOUBT = 0.05, 0.1  # The share of its promise that a move is presumed to keep, and the deviation.
 _SWAY = 0.7  # The largest excess, in deviations of the centre's recent losses, over √N.
-_ROUGH, _BLIND = 0.35, 0.5  # The roughness of a rugged loss; and of one that shows the swarm hardly a slope.
+_ROUGH = 0.35  # Above this roughness a loss is no parabola across the swarm,
+_BLIND = 0.5  # above this it shows the swarm hardly a slope,
+_RUGGED = 0.6  # and above this a pair's mean says about as much as its difference.
+_ONE_FIFTH = 1.3  # The reach at which about a fifth of the particles beat the centre of a rugged loss.
 _STEADY = 0.3  # The `jumps` of a loss that a new batch hardly changes.
 _RUGGED_REACH = 2.5  # About where the reach of a rugged loss levels off, whatever the size.
 _YOUTH = 400  # Steps. In a longer run, the noise that a wide swarm leaves in the weights counts for more.
@@ -83,13 +86,20 @@ def _with_last_move(size: Size, reading: Reading, scouts: Scouts) -> Size:
     return size._replace(onward=size.onward.plus(onward), kept=size.kept.plus(kept), total=size.total + kept)
 
 
-def _band(size: Size, n: int, noise: float, error: float) -> tuple[float, float]:
+def _is_rugged(size: Size, reading: Reading) -> bool:
+    """A smooth loss is rough too, across a swarm that is wide enough; but then its reach is far greater."""
+    return size.roughness.mean > (_BLIND if reading.stepped else max(_RUGGED, size.reach.mean / 3))
+
+
+def _youth(size: Size) -> float:
+    return 1 / math.hypot(1, size.reach.seen / _YOUTH)
+
+
+def _band(size: Size, n: int, noise: float, error: float, rugged: bool) -> tuple[float, float]:
     """Of the reach. On a parabola the best one is proportional to N × `kept`."""
     sure, usual, safe = size.kept.mean - 1.5 * error, min(n / 48, 2.0), _safe_reach(n)
     if size.trusted:
-        aged = (usual if size.roughness.mean > _BLIND else min(usual, 0.8)) / math.hypot(
-            1, size.reach.seen / _YOUTH
-        )
+        aged = (usual if rugged else min(usual, 0.8)) * _youth(size)
         low = min(max(aged, sure * n / 16), 2.0)
         return low, max(
             2 * (low if size.factor > 1 else max(low, usual)), (size.kept.mean - 2 * error) * n / 4
@@ -122,6 +132,12 @@ def _led_by_scouts(size: Size, eager: bool) -> Size:
     return size.grown(2 ** _clip(2 * _rate(size) * size.onward.mean, 1))
 
 
+def _to_one_fifth(size: Size, pace: float) -> Size:
+    """Rechenberg's rule of success, for a few weights on a rugged loss."""
+    target = _ONE_FIFTH * pace * _youth(size)
+    return size.grown((target / max(size.reach.mean, target / 2)) ** _rate(size))
+
+
 def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: float) -> Verdict:
     """For `n` particles of `d` weights. `pace` is the schedule's: the band follows it, not to undo it."""
     if verdict := _too_wide(size, reading, _safe_reach(n) * max(pace, 1)):
@@ -133,13 +149,15 @@ def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: fl
     onward, error = size.onward.mean, math.sqrt(noise) * size.kept.error
     eager = onward - (2 + math.log(size.reach.seen) / 2) * error > 0.2  # Chance gets many tries at this.
     rough, steady = size.roughness.mean > _ROUGH, size.jumps.mean < _STEADY
-    greedy = (
-        rough and reading.beaten and d <= _FEW * n and seen > 0 and onward > (-error if steady else error)
-    )
-    low, high = _band(size, n, noise, error)
-    if steady and onward + error < 0:  # The moves overshoot, and no batch is to blame.
+    few = rough and d <= _FEW * n and seen > 0
+    rugged = few and _is_rugged(size, reading)
+    greedy = few and reading.beaten and onward > (-2 * error if rugged or steady else error)
+    if rugged and size.trusted and not (steady and eager):
+        return Verdict(_to_one_fifth(size, pace), greedy=greedy)
+    if steady and onward + error < 0 and not (rugged and reading.beaten):  # No batch is to blame.
         return Verdict(size.grown(2 ** _clip(2 * max(_rate(size), 0.2) * onward, 1)))
-    if rough and steady:
+    low, high = _band(size, n, noise, error, _is_rugged(size, reading))
+    if rough and steady and onward + error >= 0:
         if size.jumps.seen and seen and size.reach.mean < _RUGGED_REACH * pace:
             return Verdict(_led_by_scouts(size, eager), greedy=greedy)
         high = max(high, 2 * _RUGGED_REACH) if reading.beaten else min(high, max(2 * low, n / 8))

@@ -1,0 +1,226 @@
+"""With no lr, the exploration finds its own size."""
+
+import copy
+import math
+from functools import partial
+
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import data, flat, last_losses, loop_losses, put, small_net, train
+from torch import nn
+
+from torch_cbo import CBO, variants
+
+SWARMS = [
+    {},
+    {"n_particles": 16},
+    {"n_particles": 15, "noise": "independent"},
+    {"n_particles": 32, "rank": 1},
+]
+swarms = partial(pytest.mark.parametrize, "settings", ids=str)
+
+
+def point(size=10):
+    return torch.zeros(size, requires_grad=True)
+
+
+def factors(optimizer, closure, steps):
+    found = []
+    for _ in range(steps):
+        optimizer.step(closure)
+        found.append(optimizer.diagnostics.factor)
+    return found
+
+
+@pytest.mark.parametrize(
+    "make, adapts",
+    [
+        (lambda p: CBO([p]), True),
+        (lambda p: CBO(iter([{"params": [p]}])), True),
+        (lambda p: CBO([p], lr=0.06), False),
+        (lambda p: CBO([{"params": [p], "lr": 0.06}]), False),
+        (lambda p: CBO([p], lr=0.06, adapt=True), True),
+        (lambda p: CBO([p], adapt=False), False),
+        (lambda p: CBO([p], n_particles=3), False),
+        (lambda p: CBO([p], variant=variants.Memory()), False),
+    ],
+)
+def test_it_is_on_unless_an_lr_is_given(make, adapts):
+    optimizer = make(p := point())
+    assert (factors(optimizer, lambda: (p - 50).square().sum(), 5)[-1] != 1) == adapts
+    assert optimizer.param_groups[0]["lr"] == 0.06
+
+
+@pytest.mark.parametrize(
+    "settings, cause",
+    [
+        ({"adapt": "yes"}, "adapt"),
+        ({"adapt": True, "lr": 0}, "lr=0"),
+        ({"adapt": True, "n_particles": 2}, "fewer than 4"),
+        ({"adapt": True, "variant": variants.Memory()}, "variant"),
+    ],
+)
+def test_what_it_cannot_serve_is_refused(settings, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        CBO([point()], **settings)
+
+
+def test_it_is_no_setting_of_a_group():
+    with pytest.raises(ValueError, match="adapt is an argument of CBO"):
+        CBO([{"params": [point()], "adapt": False}])
+
+
+@pytest.mark.parametrize("height", [1e-3, 1e3])
+@swarms([*SWARMS, {"per_sample": True}])
+def test_targets_of_any_scale_are_fitted(settings, height):
+    model, truth = nn.Linear(6, 4), torch.randn(6, 4)
+    optimizer = CBO(model.parameters(), **settings)
+
+    def errors(x):
+        return (model(x) - height * x @ truth).square().mean(1)
+
+    for _ in range(250):
+        x = torch.randn(64, 6)
+        optimizer.step(lambda: errors(x) if "per_sample" in settings else errors(x).mean())
+    assert errors(torch.randn(500, 6)).mean() < 0.02 * height**2 * truth.square().sum(0).mean()
+
+
+@swarms(SWARMS)
+def test_a_good_model_is_not_harmed_by_the_search(settings):
+    """It has little to gain, and sharp curvature: the default size wrecks it."""
+    x, truth = 30 * torch.randn(4000, 20), torch.randn(20, 10)
+    y = x @ truth + torch.randn(4000, 10)
+
+    def worst(**lr):
+        model = nn.Linear(20, 10, bias=False)
+        put([model.weight], truth.T.flatten())
+        optimizer, results = CBO(model.parameters(), **settings, **lr), []
+        for rows in torch.randint(2000, (40, 32)):
+            optimizer.step(lambda: F.mse_loss(model(x[rows]), y[rows]))
+            results.append(F.mse_loss(model(x[2000:]), y[2000:]).item())
+        return max(results)
+
+    assert worst() < 1.1 and worst(lr=0.06) > 2
+
+
+@pytest.mark.parametrize(
+    "losses",
+    [
+        lambda x: 0 * x[:, 0],
+        lambda x: torch.randn(len(x)),
+        lambda x: (x.tanh() - 2).square().mean(1),
+        lambda x: x.clamp(-0.1, 0.1).sum(1) + 0.01 * torch.randn(len(x)),
+        lambda x: (x < 0).float().mean(1),
+    ],
+    ids=["flat", "noise", "saturating", "clipped", "steps"],
+)
+@swarms(SWARMS[:3])
+def test_the_size_does_not_run_away(settings, losses):
+    optimizer = CBO([point()], **settings)
+    for _ in range(300):
+        optimizer.tell(losses(optimizer.ask()))
+        assert optimizer.diagnostics.factor < 100
+    assert optimizer.consensus.abs().max() < 200
+
+
+def test_it_backs_away_from_where_the_loss_is_not_finite():
+    optimizer = CBO([p := point()], n_particles=16)
+    factors(optimizer, lambda: (p - 2e-4).square().sum() - 1e-12 * (1e-3 - p.abs()).log().sum(), 80)
+    assert (p - 2e-4).abs().max() < 2e-5
+
+
+@swarms(SWARMS)
+def test_neither_the_scale_nor_the_level_nor_the_sign_of_the_loss_matters(settings):
+    def run(change, **more):
+        model, (x, y) = small_net(dtype=torch.float64), data(dtype=torch.float64)
+        optimizer = CBO(model.parameters(), seed=0, **settings, **more)
+        return factors(optimizer, lambda: change(F.cross_entropy(model(x), y)), 12)
+
+    expected = run(lambda loss: loss)
+    assert len(set(expected)) > 2
+    assert run(lambda loss: 1e-9 * loss) == pytest.approx(expected, rel=1e-4)
+    assert run(lambda loss: 1e4 - 1e3 * loss, maximize=True) == pytest.approx(expected, rel=1e-4)
+
+
+@swarms(SWARMS)
+def test_ask_and_tell_take_the_steps_that_step_takes_and_scouts_have_the_loops_losses(settings):
+    model, other = (small_net(dtype=torch.float64) for _ in range(2))
+    stepped, told = (CBO(m.parameters(), seed=0, **settings) for m in (model, other))
+    for step in range(8):
+        x, y = data(step, dtype=torch.float64)
+        losses = loop_losses(told, lambda: F.cross_entropy(other(x), y))
+        assert torch.equal(told.particles, told.ask())
+        told.tell(losses)
+        stepped.step(lambda: F.cross_entropy(model(x), y))
+        torch.testing.assert_close(last_losses(stepped), losses)
+    assert stepped.diagnostics.factor == pytest.approx(told.diagnostics.factor) != 1
+    torch.testing.assert_close(stepped.particles, told.particles)
+
+
+@swarms(SWARMS)
+def test_the_consensus_is_still_the_gibbs_mean_of_the_particles(settings):
+    model = small_net(dtype=torch.float64)
+    train(model, optimizer := CBO(model.parameters(), **settings), range(4))
+    particles = optimizer.particles
+    train(model, optimizer, [4])
+    weights = torch.softmax(-optimizer.diagnostics.beta * last_losses(optimizer), 0)
+    torch.testing.assert_close(flat(model.parameters()), weights @ particles)
+
+
+def test_a_schedule_is_not_undone():
+    def spread(last):
+        model = small_net()
+        optimizer = CBO(model.parameters(), seed=0)
+        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, last, 100)
+        for step in range(150):
+            train(model, optimizer, [step])
+            schedule.step()
+        return optimizer.diagnostics.spread
+
+    assert spread(0.05) < 0.2 * spread(1)
+
+
+def test_a_warm_up_from_zero_does_not_inflate_the_factor():
+    model = small_net()
+    optimizer = CBO(model.parameters())
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(step / 50, 1))
+    for step in range(100):
+        train(model, optimizer, [step])
+        schedule.step()
+        assert optimizer.diagnostics.factor < 50
+    x, y = data(999, 500)
+    assert F.cross_entropy(model(x), y) < 0.5
+
+
+def test_few_weights_on_a_rugged_loss_follow_their_best_particles_and_many_do_not():
+    def least_effective_size(size):
+        optimizer, sizes = CBO([point(size)], n_particles=16, seed=0), []
+        for _ in range(15):
+            x = optimizer.ask()
+            optimizer.tell(-x.sum(1) / size**0.5 + 0.1 * (1e3 * x.sum(1)).cos())
+            sizes.append(optimizer.diagnostics.effective_sample_size)
+        return min(sizes)
+
+    assert least_effective_size(8) < 2.5 and least_effective_size(800) > 6
+
+
+@swarms([*SWARMS, {"per_sample": True}])
+def test_a_step_that_fails_leaves_the_size_as_it_was(settings):
+    model, (x, y) = small_net(), data()
+    optimizer, reduction = CBO(model.parameters(), **settings), "none" if "per_sample" in settings else "mean"
+    factors(optimizer, lambda: F.cross_entropy(model(x), y, reduction=reduction), 3)
+    before = copy.deepcopy(optimizer.state_dict()["cbo"]["adapt"])
+    with pytest.raises(FloatingPointError):
+        optimizer.step(lambda: F.cross_entropy(model(x), y, reduction=reduction) * math.nan)
+    assert optimizer.state_dict()["cbo"]["adapt"] == before and any(before)
+
+
+def test_groups_and_particles_may_be_added_and_set_in_mid_run():
+    a, b = point(), point(3)
+    optimizer = CBO([a], n_particles=16)
+    factors(optimizer, lambda: (a - 5).square().sum(), 5)
+    optimizer.add_param_group({"params": [b]})
+    optimizer.particles = optimizer.particles + torch.randn(16, 13)
+    factors(optimizer, lambda: (a - 5).square().sum() + (b + 100).square().sum(), 250)
+    torch.testing.assert_close(flat([a, b]), torch.tensor([5.0] * 10 + [-100] * 3), atol=0.01, rtol=0)
