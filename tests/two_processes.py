@@ -24,6 +24,8 @@ SWARMS = {
     "dense": {"n_particles": 10, "weight_decay": 0.01},
     "odd": {"n_particles": 7, "noise": "independent"},
     "low rank": {"n_particles": 10, "rank": 1},
+    "adapting": {"n_particles": 10, "adapt": True},
+    "adapting, low rank": {"n_particles": 32, "rank": 1, "adapt": True},
 }
 
 

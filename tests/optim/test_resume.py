@@ -115,6 +115,7 @@ def edited(change):
         (lambda: torch.optim.Adam(small_net().parameters()).state_dict(), "another optimizer"),
         (lambda: edited(lambda state: state.update(format=99)), "format version 99"),
         (lambda: edited(lambda state: state.pop("seed")), "damaged"),
+        (lambda: edited(lambda state: state.update(adapt=[1.0, 2.0])), "damaged"),
         (lambda: edited(lambda state: state["tensors"][3].update(rows=torch.zeros(3, 3))), "damaged"),
     ],
 )
@@ -184,6 +185,41 @@ def test_format_2_opens_whole(kind, form):
     optimizer.tell(torch.arange(len(saved["particles"])) * 1.0)
     torch.testing.assert_close(optimizer.particles, saved["next_particles"])
     assert optimizer.diagnostics.step == 4
+
+
+@pytest.mark.parametrize("form", ["optimizer", "by name", "pickle"])
+@pytest.mark.parametrize("kind", ["dense", "low_rank", "fixed"])
+def test_format_4_opens_whole(kind, form):
+    """The file stands for what users have stored. It must never be written again."""
+    saved = torch.load(STORED / "format_4.pt", weights_only=True)[kind]
+    model = small_net()
+    optimizer = CBO(model.parameters(), **saved["arguments"])
+    model.load_state_dict(saved["model"])
+    if form == "pickle":
+        model, optimizer = pickle.loads(bytes(saved[form].tolist()))
+    elif form == "by name":
+        set_optimizer_state_dict(model, optimizer, saved[form])
+    else:
+        optimizer.load_state_dict(saved[form])
+    assert optimizer.state_dict()["cbo"]["adapt"] == saved["optimizer"]["cbo"]["adapt"]
+    torch.testing.assert_close(optimizer.particles, saved["particles"])
+    optimizer.tell(torch.arange(8) * 1.0)
+    torch.testing.assert_close(optimizer.consensus, saved["next_consensus"])
+    assert (optimizer.diagnostics.factor == 1) == (kind == "fixed")
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_of_format_2_opens_if_keys_may_be_missing(tmp_path):
+    saved = torch.load(STORED / "format_2.pt", weights_only=True)["dense"]
+    model = small_net()
+    optimizer = CBO(model.parameters(), **saved["arguments"])
+    model.load_state_dict(saved["model"])
+    dcp.save(saved["by name"], checkpoint_id=tmp_path)
+    state = get_optimizer_state_dict(model, optimizer)
+    dcp.load(state, checkpoint_id=tmp_path, planner=dcp.DefaultLoadPlanner(allow_partial_load=True))
+    set_optimizer_state_dict(model, optimizer, state)
+    optimizer.tell(torch.arange(len(saved["particles"])) * 1.0)
+    torch.testing.assert_close(optimizer.particles, saved["next_particles"])
 
 
 def test_a_new_pickle_names_no_private_module():
