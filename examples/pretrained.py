@@ -1,4 +1,4 @@
-"""Tune a pretrained text encoder on a ranking score, which has no gradient: CBO beside MeZO, at equal passes."""
+"""Tune a pretrained text encoder on a ranking score, which has no gradient: CBO beside MeZO."""
 
 import argparse
 import statistics
@@ -56,7 +56,7 @@ def cbo(params: list[Tensor], draw: Callable[[], Score], passes: int) -> None:
 
 
 def mezo(params: list[Tensor], draw: Callable[[], Score], passes: int, lr: float, eps: float) -> None:
-    """The two-point estimate of Malladi and others, "Fine-tuning language models with just forward passes"."""
+    """The two-point estimate of Malladi et al., "Fine-tuning language models with just forward passes"."""
     for _ in range(passes // 2):
         score, direction, sides = draw(), [torch.randn_like(param) for param in params], []
         for shift in (eps, -2 * eps):
