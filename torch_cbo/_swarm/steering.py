@@ -17,6 +17,7 @@ _ROUGH = 0.35  # Above this roughness a loss is no parabola across the swarm,
 _BLIND = 0.5  # above this it shows the swarm hardly a slope,
 _RUGGED = 0.6  # and above this a pair's mean says about as much as its difference.
 _ONE_FIFTH = 1.3  # The reach at which about a fifth of the particles beat the centre of a rugged loss.
+_LASTING = 0.5  # The `kept` of moves that owe more to the loss than to the luck of their batch.
 _STEADY = 0.3  # The `jumps` of a loss that a new batch hardly changes.
 _RUGGED_REACH = 2.5  # About where the reach of a rugged loss levels off, whatever the size.
 _YOUTH = 400  # Steps. In a longer run, the noise that a wide swarm leaves in the weights counts for more.
@@ -51,12 +52,15 @@ def _ratios(reading: Reading) -> tuple[float, float]:
     return (reading.excess / odd, min(reading.even / odd, 3.0)) if odd else (0.0, 1.0)
 
 
-def _too_wide(size: Size, reading: Reading, safe: float) -> Verdict | None:
-    """Before the first move the size falls at once, so that a good model is not harmed by the search."""
+def _too_wide(size: Size, reading: Reading, safe: float, least: float = 1.25) -> Verdict | None:
+    """Before the first move the size falls at once, so that a good model is not harmed by the search.
+
+    A reach under `least` is no cause for that, however few the particles.
+    """
     if not math.isfinite(reading.excess):
         return Verdict(size.grown(0.5), stay=not size.reach.seen)
     reach, roughness = _ratios(reading)
-    if size.reach.seen or reach - roughness / 2 <= max(1.5 * safe, 1.25) * (1 + 4 / reading.pairs**2):
+    if size.reach.seen or reach - roughness / 2 <= max(1.5 * safe, least) * (1 + 4 / reading.pairs**2):
         return None
     return Verdict(size.grown(max(safe / reach / 1.5, 0.1)), stay=True)
 
@@ -91,15 +95,11 @@ def _is_rugged(size: Size, reading: Reading) -> bool:
     return size.roughness.mean > (_BLIND if reading.stepped else max(_RUGGED, size.reach.mean / 3))
 
 
-def _youth(size: Size) -> float:
-    return 1 / math.hypot(1, size.reach.seen / _YOUTH)
-
-
 def _band(size: Size, n: int, noise: float, error: float, rugged: bool) -> tuple[float, float]:
     """Of the reach. On a parabola the best one is proportional to N × `kept`."""
     sure, usual, safe = size.kept.mean - 1.5 * error, min(n / 48, 2.0), _safe_reach(n)
     if size.trusted:
-        aged = (usual if rugged else min(usual, 0.8)) * _youth(size)
+        aged = (usual if rugged else min(usual, 0.8)) / math.hypot(1, size.reach.seen / _YOUTH)
         low = min(max(aged, sure * n / 16), 2.0)
         return low, max(
             2 * (low if size.factor > 1 else max(low, usual)), (size.kept.mean - 2 * error) * n / 4
@@ -134,13 +134,14 @@ def _led_by_scouts(size: Size, eager: bool) -> Size:
 
 def _to_one_fifth(size: Size, pace: float) -> Size:
     """Rechenberg's rule of success, for a few weights on a rugged loss."""
-    target = _ONE_FIFTH * pace * _youth(size)
+    target = _ONE_FIFTH * pace
     return size.grown((target / max(size.reach.mean, target / 2)) ** _rate(size))
 
 
 def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: float) -> Verdict:
     """For `n` particles of `d` weights. `pace` is the schedule's: the band follows it, not to undo it."""
-    if verdict := _too_wide(size, reading, _safe_reach(n) * max(pace, 1)):
+    few = d <= _FEW * n
+    if verdict := _too_wide(size, reading, _safe_reach(n) * max(pace, 1), 1.25 if few else 0.75):
         return verdict
     size = _noted(_with_last_move(size, reading, scouts), reading, pace)
     noise, seen = max(2.4 / n, size.onward.variance), size.kept.seen  # The variance of one `onward`.
@@ -149,15 +150,16 @@ def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: fl
     onward, error = size.onward.mean, math.sqrt(noise) * size.kept.error
     eager = onward - (2 + math.log(size.reach.seen) / 2) * error > 0.2  # Chance gets many tries at this.
     rough, steady = size.roughness.mean > _ROUGH, size.jumps.mean < _STEADY
-    few = rough and d <= _FEW * n and seen > 0
-    rugged = few and _is_rugged(size, reading)
-    greedy = few and reading.beaten and onward > (-2 * error if rugged or steady else error)
+    rugged = few and seen > 0 and _is_rugged(size, reading) and size.kept.mean + 2 * error > _LASTING
+    greedy = (
+        few and seen > 0 and rough and reading.beaten and onward > (-2 * error if rugged or steady else error)
+    )
     if rugged and size.trusted and not (steady and eager):
         return Verdict(_to_one_fifth(size, pace), greedy=greedy)
     if steady and onward + error < 0 and not (rugged and reading.beaten):  # No batch is to blame.
         return Verdict(size.grown(2 ** _clip(2 * max(_rate(size), 0.2) * onward, 1)))
     low, high = _band(size, n, noise, error, _is_rugged(size, reading))
-    if rough and steady and onward + error >= 0:
+    if few and rough and steady and onward + error >= 0:
         if size.jumps.seen and seen and size.reach.mean < _RUGGED_REACH * pace:
             return Verdict(_led_by_scouts(size, eager), greedy=greedy)
         high = max(high, 2 * _RUGGED_REACH) if reading.beaten else min(high, max(2 * low, n / 8))
