@@ -9,7 +9,7 @@ import walkers
 
 EPISODES = {"Swimmer-v5": 160, "HalfCheetah-v5": 640, "Hopper-v5": 640}
 
-# The best of benchmarks/tune_control.py's grids. CBO has no lr, and the same swarm on every task.
+# The peers' are the best of benchmarks/tune_control.py's grids. CBO has no lr, and one swarm for all tasks.
 SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
     "Swimmer-v5": {
         "CBO": {"standardise": False},
@@ -18,7 +18,7 @@ SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "HalfCheetah-v5": {
         "CBO": {"standardise": True},
-        "ARS": {"standardise": True, "step": 0.02, "noise": 0.03, "directions": 8, "top": 4},
+        "ARS": {"standardise": True, "step": 0.02, "noise": 0.1, "directions": 2, "top": 1},
         "CMA-ES": {"standardise": True, "sigma": 0.1, "population": 16},
     },
     "Hopper-v5": {
@@ -40,7 +40,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=EPISODES, default=["Swimmer-v5"])
     parser.add_argument("--methods", nargs="+", choices=walkers.METHODS, default=list(walkers.METHODS))
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(10))
     parser.add_argument("--episodes", type=int, help="for each run; 160 or 640 by the task, if not given")
     parser.add_argument("--processes", type=int, default=min(os.cpu_count() or 1, 16))
     args = parser.parse_args()

@@ -104,6 +104,22 @@ def test_a_good_model_is_not_harmed_by_the_search(settings):
     assert worst() < 1.1 and worst(lr=0.06) > 2
 
 
+@swarms(SWARMS)
+def test_nor_is_a_good_classifier_on_its_error_rate(settings):
+    x, truth = torch.randn(6000, 20), torch.randn(20, 5) / 30
+    y = (x @ truth + 0.02 * torch.randn(6000, 5)).argmax(1)
+    model = nn.Linear(20, 5, bias=False)
+    put([model.weight], truth.T.flatten())
+
+    def errors(rows):
+        return (model(x[rows]).argmax(1) != y[rows]).float().mean()
+
+    optimizer, start = CBO(model.parameters(), **settings), errors(slice(3000, None))
+    for rows in torch.randint(3000, (60, 128)):
+        optimizer.step(lambda: errors(rows))
+        assert errors(slice(3000, None)) < start + 0.055  # With lr=0.06 it loses 0.09.
+
+
 @pytest.mark.parametrize(
     "losses",
     [

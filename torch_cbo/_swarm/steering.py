@@ -18,6 +18,8 @@ _BLIND = 0.5  # above this it shows the swarm hardly a slope,
 _RUGGED = 0.6  # and above this a pair's mean says about as much as its difference.
 _ONE_FIFTH = 1.3  # The reach at which about a fifth of the particles beat the centre of a rugged loss.
 _LASTING = 0.5  # The `kept` of moves that owe more to the loss than to the luck of their batch.
+_SHORT = 0.3  # The `onward` of moves that clearly fall short.
+_DELICATE = 0.3  # A model that needs a smaller factor has much to lose by following a batch's luck.
 _STEADY = 0.3  # The `jumps` of a loss that a new batch hardly changes.
 _RUGGED_REACH = 2.5  # About where the reach of a rugged loss levels off, whatever the size.
 _YOUTH = 400  # Steps. In a longer run, the noise that a wide swarm leaves in the weights counts for more.
@@ -133,8 +135,8 @@ def _led_by_scouts(size: Size, eager: bool) -> Size:
 
 
 def _to_one_fifth(size: Size, pace: float) -> Size:
-    """Rechenberg's rule of success, for a few weights on a rugged loss."""
-    target = _ONE_FIFTH * pace
+    """Rechenberg's rule of success, for a few weights on a rugged loss. Bolder at first, to leave traps."""
+    target = _ONE_FIFTH * pace * (1 + _rate(size) ** 2)
     return size.grown((target / max(size.reach.mean, target / 2)) ** _rate(size))
 
 
@@ -150,11 +152,10 @@ def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: fl
     onward, error = size.onward.mean, math.sqrt(noise) * size.kept.error
     eager = onward - (2 + math.log(size.reach.seen) / 2) * error > 0.2  # Chance gets many tries at this.
     rough, steady = size.roughness.mean > _ROUGH, size.jumps.mean < _STEADY
-    rugged = few and seen > 0 and _is_rugged(size, reading) and size.kept.mean + 2 * error > _LASTING
-    greedy = (
-        few and seen > 0 and rough and reading.beaten and onward > (-2 * error if rugged or steady else error)
-    )
-    if rugged and size.trusted and not (steady and eager):
+    bold = few and seen > 0 and (steady or size.factor > _DELICATE)
+    rugged = bold and _is_rugged(size, reading) and size.kept.mean + 2 * error > _LASTING
+    greedy = bold and rough and reading.beaten and onward > (-2 * error if rugged or steady else error)
+    if rugged and size.trusted and not (steady and onward > _SHORT):
         return Verdict(_to_one_fifth(size, pace), greedy=greedy)
     if steady and onward + error < 0 and not (rugged and reading.beaten):  # No batch is to blame.
         return Verdict(size.grown(2 ** _clip(2 * max(_rate(size), 0.2) * onward, 1)))
