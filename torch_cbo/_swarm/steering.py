@@ -20,6 +20,7 @@ _ONE_FIFTH = 1.3  # The reach at which about a fifth of the particles beat the c
 _LASTING = 0.5  # The `kept` of moves that owe more to the loss than to the luck of their batch.
 _SHORT = 0.3  # The `onward` of moves that clearly fall short.
 _DELICATE = 0.3  # A model that needs a smaller factor has much to lose by following a batch's luck.
+_SLIGHT = 0.75  # A first reach that is no cause for alarm, however few the particles.
 _STEADY = 0.3  # The `jumps` of a loss that a new batch hardly changes.
 _RUGGED_REACH = 2.5  # About where the reach of a rugged loss levels off, whatever the size.
 _YOUTH = 400  # Steps. In a longer run, the noise that a wide swarm leaves in the weights counts for more.
@@ -54,17 +55,15 @@ def _ratios(reading: Reading) -> tuple[float, float]:
     return (reading.excess / odd, min(reading.even / odd, 3.0)) if odd else (0.0, 1.0)
 
 
-def _too_wide(size: Size, reading: Reading, safe: float, least: float = 1.25) -> Verdict | None:
-    """Before the first move the size falls at once, so that a good model is not harmed by the search.
-
-    A reach under `least` is no cause for that, however few the particles.
-    """
+def _too_wide(size: Size, reading: Reading, safe: float, few: bool = False) -> Verdict | None:
+    """Before the first move the size falls at once, so that a good model is not harmed by the search."""
     if not math.isfinite(reading.excess):
         return Verdict(size.grown(0.5), stay=not size.reach.seen)
     reach, roughness = _ratios(reading)
-    if size.reach.seen or reach - roughness / 2 <= max(1.5 * safe, least) * (1 + 4 / reading.pairs**2):
+    limit = max(1.5 * safe, 1.25 if few else _SLIGHT)  # With few weights it may be mere ruggedness.
+    if size.reach.seen or reach - roughness / 2 <= limit * (1 + 4 / reading.pairs**2):
         return None
-    return Verdict(size.grown(max(safe / reach / 1.5, 0.1)), stay=True)
+    return Verdict(size.grown(max((safe if few else max(safe, _SLIGHT)) / reach / 1.5, 0.1)), stay=True)
 
 
 def _noted(size: Size, reading: Reading, pace: float) -> Size:
@@ -143,7 +142,7 @@ def _to_one_fifth(size: Size, pace: float) -> Size:
 def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: float) -> Verdict:
     """For `n` particles of `d` weights. `pace` is the schedule's: the band follows it, not to undo it."""
     few = d <= _FEW * n
-    if verdict := _too_wide(size, reading, _safe_reach(n) * max(pace, 1), 1.25 if few else 0.75):
+    if verdict := _too_wide(size, reading, _safe_reach(n) * max(pace, 1), few):
         return verdict
     size = _noted(_with_last_move(size, reading, scouts), reading, pace)
     noise, seen = max(2.4 / n, size.onward.variance), size.kept.seen  # The variance of one `onward`.
