@@ -1,8 +1,11 @@
 """The oracle that fast paths are held to, and small fixtures."""
 
+import pickle
+
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.distributed.checkpoint.state_dict import set_optimizer_state_dict
 
 from torch_cbo import CBO
 from torch_cbo._score.scorer import Path
@@ -24,6 +27,20 @@ def train(model, optimizer, steps):
     for step in steps:
         x, y = data(step, dtype=next(model.parameters()).dtype)
         optimizer.step(lambda: F.cross_entropy(model(x), y))
+
+
+def opened(saved, form, **arguments):
+    """The optimizer that an entry of a file in stored/ holds in this form."""
+    if form == "pickle":
+        return pickle.loads(bytes(saved[form].tolist()))[1]
+    model = small_net()
+    optimizer = CBO(model.parameters(), **arguments)
+    model.load_state_dict(saved["model"])
+    if form == "by name":
+        set_optimizer_state_dict(model, optimizer, saved[form])
+    else:
+        optimizer.load_state_dict(saved[form])
+    return optimizer
 
 
 def flat(params):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from helpers import flat, put, small_net, train
+from helpers import flat, opened, put, small_net, train
 from torch import nn
 from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
@@ -172,15 +172,7 @@ def test_pickled_records_and_callbacks_of_format_1_open():
 def test_format_2_opens_whole(kind, form):
     """The file stands for what users have stored. It must never be written again."""
     saved = torch.load(STORED / "format_2.pt", weights_only=True)[kind]
-    model = small_net()
-    optimizer = CBO(model.parameters(), **saved["arguments"])
-    model.load_state_dict(saved["model"])
-    if form == "pickle":
-        model, optimizer = pickle.loads(bytes(saved[form].tolist()))
-    elif form == "by name":
-        set_optimizer_state_dict(model, optimizer, saved[form])
-    else:
-        optimizer.load_state_dict(saved[form])
+    optimizer = opened(saved, form, **saved["arguments"])
     torch.testing.assert_close(optimizer.particles, saved["particles"])
     optimizer.tell(torch.arange(len(saved["particles"])) * 1.0)
     torch.testing.assert_close(optimizer.particles, saved["next_particles"])
@@ -192,15 +184,7 @@ def test_format_2_opens_whole(kind, form):
 def test_format_4_opens_whole(kind, form):
     """The file stands for what users have stored. It must never be written again."""
     saved = torch.load(STORED / "format_4.pt", weights_only=True)[kind]
-    model = small_net()
-    optimizer = CBO(model.parameters(), **saved["arguments"])
-    model.load_state_dict(saved["model"])
-    if form == "pickle":
-        model, optimizer = pickle.loads(bytes(saved[form].tolist()))
-    elif form == "by name":
-        set_optimizer_state_dict(model, optimizer, saved[form])
-    else:
-        optimizer.load_state_dict(saved[form])
+    optimizer = opened(saved, form, **saved["arguments"])
     assert optimizer.state_dict()["cbo"]["adapt"] == saved["optimizer"]["cbo"]["adapt"]
     torch.testing.assert_close(optimizer.particles, saved["particles"])
     optimizer.tell(torch.arange(8) * 1.0)

@@ -9,7 +9,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
-from helpers import check, data, flat, put, small_net, train
+from helpers import check, data, flat, opened, put, small_net, train
 from lightning_helpers import Classifier, loader, trainer
 from torch import nn
 from torch.distributed.checkpoint.state_dict import (
@@ -210,15 +210,8 @@ def test_code_that_is_not_stored_must_be_given_again(saved, loading):
 @pytest.mark.parametrize("name", ["memory", "adam", "mirror"])
 def test_format_3_opens_whole(name, form):
     """The file stands for what users have stored. It must never be written again."""
-    saved, model = torch.load(STORED / "format_3.pt", weights_only=True)[name], small_net()
-    optimizer = CBO(model.parameters(), n_particles=4, variant=VARIANTS[name])
-    model.load_state_dict(saved["model"])
-    if form == "pickle":
-        model, optimizer = pickle.loads(bytes(saved[form].tolist()))
-    elif form == "by name":
-        set_optimizer_state_dict(model, optimizer, saved[form])
-    else:
-        optimizer.load_state_dict(saved[form])
+    saved = torch.load(STORED / "format_3.pt", weights_only=True)[name]
+    optimizer = opened(saved, form, n_particles=4, variant=VARIANTS[name])
     torch.testing.assert_close(optimizer.ask(), saved["particles"])
     optimizer.tell([0.3, 0.1, 0.4, 2.0])
     torch.testing.assert_close(optimizer.particles, saved["next_particles"])

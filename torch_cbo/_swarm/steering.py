@@ -1,7 +1,8 @@
 """The rule that sets the exploration's size from the losses alone. docs/adapt.md explains its terms.
 
 Nothing here depends on the scale or the level of the loss. The constants were chosen on small networks,
-regressions and simulators, by their validation losses and on seeds that the benchmarks do not use.
+regressions and simulators, by their validation losses and on seeds that the benchmarks do not use. The
+exception is `_SLIGHT`, which was set on the very runs of the pretrained models that they report.
 """
 
 import math
@@ -152,13 +153,14 @@ def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: fl
     eager = onward - (2 + math.log(size.reach.seen) / 2) * error > 0.2  # Chance gets many tries at this.
     rough, steady = size.roughness.mean > _ROUGH, size.jumps.mean < _STEADY
     bold = few and seen > 0 and (steady or size.factor > _DELICATE)
-    rugged = bold and _is_rugged(size, reading) and size.kept.mean + 2 * error > _LASTING
-    greedy = bold and rough and reading.beaten and onward > (-2 * error if rugged or steady else error)
-    if rugged and size.trusted and not (steady and onward > _SHORT):
+    rugged = _is_rugged(size, reading)
+    roams = bold and rugged and size.kept.mean + 2 * error > _LASTING
+    greedy = bold and rough and reading.beaten and onward > (-2 * error if roams or steady else error)
+    if roams and size.trusted and not (steady and onward > _SHORT):
         return Verdict(_to_one_fifth(size, pace), greedy=greedy)
-    if steady and onward + error < 0 and not (rugged and reading.beaten):  # No batch is to blame.
+    if steady and onward + error < 0 and not (roams and reading.beaten):  # No batch is to blame.
         return Verdict(size.grown(2 ** _clip(2 * max(_rate(size), 0.2) * onward, 1)))
-    low, high = _band(size, n, noise, error, _is_rugged(size, reading))
+    low, high = _band(size, n, noise, error, rugged)
     if few and rough and steady and onward + error >= 0:
         if size.jumps.seen and seen and size.reach.mean < _RUGGED_REACH * pace:
             return Verdict(_led_by_scouts(size, eager), greedy=greedy)
