@@ -9,6 +9,8 @@ from torch.distributed.checkpoint.state_dict import set_optimizer_state_dict
 
 from torch_cbo import CBO
 from torch_cbo._score.scorer import Path
+from torch_cbo._swarm.dense import Dense
+from torch_cbo._swarm.low_rank import LowRank
 
 TUNED, BATCHED, LOOP = Path
 
@@ -81,6 +83,21 @@ def last_losses(optimizer):
 
 def paths(optimizer):
     return set(optimizer._run.scorer._paths.values())
+
+
+def probe(out):
+    """A loss that tells every position of the output from every other."""
+    return (out.reshape(-1) * torch.arange(out.numel()).sin()).tanh().mean() * 10
+
+
+def written_out(optimizer, closure, monkeypatch):
+    """The shapes of the tensors whose particles one more step writes out."""
+    shapes = []
+    for kind in (Dense, LowRank):
+        original = kind.write_out
+        monkeypatch.setattr(kind, "write_out", lambda b, f=original: shapes.append(b.center.shape) or f(b))
+    optimizer.step(closure)
+    return shapes
 
 
 def check(params, closure, *, model=None, path=TUNED, tolerance=2e-5, **settings):

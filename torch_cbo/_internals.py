@@ -15,6 +15,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _C: Any = torch._C
 
 no_function_modes: Any = getattr(_C, "DisableTorchFunction", nullcontext)
+# What pack_padded_sequence and pad_packed_sequence call.
+PACKERS = [getattr(torch, name, None) for name in ("_pack_padded_sequence", "_pad_packed_sequence")]
 
 
 def never_compiled(function: _Function) -> _Function:

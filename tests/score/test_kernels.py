@@ -5,22 +5,16 @@ import sys
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import check, last_losses
+from helpers import check, last_losses, probe, written_out
 from torch import nn
 
 from torch_cbo import CBO
-from torch_cbo._swarm.block import Block
 
 SWARMS = pytest.mark.parametrize(
     "swarm",
     [{}, {"n_particles": 5, "chunk_size": 2}, {"chunk_size": 3}, {"rank": 1}, {"rank": 3, "n_particles": 5}],
     ids=str,
 )
-
-
-def probe(out):
-    """A loss that tells every position of the output from every other."""
-    return (out.reshape(-1) * torch.arange(out.numel()).sin()).tanh().mean() * 10
 
 
 @SWARMS
@@ -55,14 +49,9 @@ def test_odd_shapes_of_linear():
 
 @pytest.mark.parametrize("swarm", [{}, {"rank": 1}], ids=str)
 def test_a_first_layers_weights_are_never_written_out(swarm, monkeypatch):
-    model, x, written = nn.Linear(30, 20), torch.randn(4, 30), []
+    model, x = nn.Linear(30, 20), torch.randn(4, 30)
     optimizer = check(model.parameters(), closure := lambda: probe(model(x)), **swarm)
-    original = Block.write_out
-    monkeypatch.setattr(
-        Block, "write_out", lambda block: written.append(block.center.shape) or original(block)
-    )
-    optimizer.step(closure)
-    assert written == ([model.bias.shape] if swarm else [])
+    assert written_out(optimizer, closure, monkeypatch) == ([model.bias.shape] if swarm else [])
 
 
 @pytest.mark.parametrize(

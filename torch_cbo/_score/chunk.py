@@ -1,5 +1,7 @@
 """The particles of one batched call, as the closure and the kernels see them."""
 
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor
 from .. import _internals
 from .._replay.values import address
 from .._swarm.block import Block
+from .deferred import Deferred
 
 
 class Chunk:
@@ -25,6 +28,7 @@ class Chunk:
         self._written = written
         self._versions: dict[int, tuple[Tensor, int]] = {}
         self._replaced: dict[Any, tuple[Tensor, Tensor]] = {}  # Other tensors, and what stands in for them.
+        self.deferred = Deferred()
         self._level = 0 if written else _internals.vmap_level()
 
     def swap(self, value: Any) -> Any:
@@ -41,6 +45,8 @@ class Chunk:
                 self._versions[key] = stack, _internals.version(stack)
                 self._written[key] = self.wrap(stack)
             return self._written[key]
+        if key in self.deferred.entries:
+            return self.deferred.value(key, self.swap)
         if type(value) in (list, tuple):
             return type(value)(map(self.swap, value))
         return value
@@ -76,6 +82,27 @@ class Chunk:
         """As `stack`, with a shared tensor repeated."""
         stack = self.stack(tensor)
         return tensor.expand(self.size, *tensor.shape) if stack is None else stack
+
+    def shared_or_each(self, tensor: Tensor) -> Tensor:
+        """As `stack`, with a shared tensor as it is."""
+        stack = _internals.unwrap(tensor := self.swap(tensor), self._level)
+        return tensor if stack is None else stack
+
+    def any_varies(self, *values: Any) -> bool:
+        """Whether any of them differs by particle. It writes nothing out."""
+        return any(
+            id(value) in self._blocks or id(value) in self.deferred.entries or self.stack(value) is not None
+            for value in values
+            if isinstance(value, Tensor)
+        )
+
+    def defer(
+        self, kind: Any, source: Tensor, function: Callable[[Tensor], Tensor], shape: Sequence[int]
+    ) -> Tensor:
+        """A token for `function(source)`. Code that reads it behind our back finds NaN."""
+        blank = torch.full((), math.nan, dtype=source.dtype, device=source.device)
+        self.deferred.add(token := self.wrap(blank.expand(self.size, *shape)), kind, source, function)
+        return token
 
     def wrap(self, stack: Tensor) -> Tensor:
         return _internals.wrap(stack, self._level)

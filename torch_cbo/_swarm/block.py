@@ -62,6 +62,22 @@ class Block(ABC):
         """With `point` as one more particle; and, if mirrored, its mirror image as another."""
 
     @abstractmethod
+    def taking(self, index: Tensor) -> "Block":
+        """The particles' copies of `tensor[index]`, for an index (k,)."""
+
+    @abstractmethod
+    def _offsets_at(self, stored: Tensor, index: Tensor) -> Tensor:
+        """Row index[i, j] of the offset stored[i, 0], (n, k, ...)."""
+
+    def rows_of_each(self, index: Tensor) -> Tensor:
+        """Particle i's `tensor[index[i]]`, for an index (n, k)."""
+        stored = torch.arange(len(self), device=index.device)[:, None] // (2 if self.mirrored else 1)
+        offsets = self._offsets_at(stored, index)
+        if self.mirrored:
+            offsets[1::2].neg_()
+        return offsets.add_(self.center.index_select(0, index.view(-1)).view(offsets.shape))
+
+    @abstractmethod
     def pin(self, row: int, value: Tensor) -> None:
         """Give every particle `value` in one row of the tensor, in place."""
 

@@ -35,6 +35,12 @@ class Dense(Block):
         torch.sub(point, self.center, out=self.room[-1])
         return Dense(self.center, self.room, self.mirrored)
 
+    def taking(self, index: Tensor) -> "Dense":
+        return Dense(self.center.index_select(0, index), self.rows.index_select(1, index), self.mirrored)
+
+    def _offsets_at(self, stored: Tensor, index: Tensor) -> Tensor:
+        return self.rows[stored, index]
+
     def pin(self, row: int, value: Tensor) -> None:
         self.center[row], self.rows[:, row] = value, 0
 

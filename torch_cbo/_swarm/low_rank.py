@@ -23,9 +23,24 @@ class LowRank(Block):
         matrices = left.mT * right if left.shape[1] == 1 else product(left.mT, right)
         return matrices.reshape(len(left), *self.center.shape)
 
+    def write_out(self) -> Tensor:
+        if self.rows.shape[1] > 1:
+            return super().write_out()
+        left, right = self.unmirrored().factors()
+        return torch.addcmul(self.center.flatten(1), left.mT, right).view(len(self), *self.center.shape)
+
     def joined_by(self, point: Tensor) -> "LowRank":
         """The swarm is drawn anew about the consensus at each step, so `point` is its centre."""
         return LowRank(self.center, torch.cat([self.rows, torch.zeros_like(self.rows[:1])]), self.mirrored)
+
+    def taking(self, index: Tensor) -> "LowRank":
+        left, right = self.factors()
+        rows = torch.cat([left.gather(2, index.expand(*left.shape[:2], -1)), right], dim=2)
+        return LowRank(self.center.index_select(0, index), rows, self.mirrored)
+
+    def _offsets_at(self, stored: Tensor, index: Tensor) -> Tensor:
+        left, right = self.factors()
+        return product(left.mT[stored, index], right[stored[:, 0]]).unflatten(2, self.center.shape[1:])
 
     def pin(self, row: int, value: Tensor) -> None:
         self.center[row], self.rows[..., row] = value, 0

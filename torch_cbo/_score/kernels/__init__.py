@@ -12,15 +12,40 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ... import _internals
+from . import attention, lookup, norms, products, recurrent
 from .classes import argmax, cross_entropy, over_classes
 from .convolution import conv2d
 from .linear import linear
 from .pooling import max_pool2d, per_channel
 
-Kernels = dict[Any, Callable[..., Tensor | None]]
+Kernels = dict[Any, Callable[..., Any]]
+
+_T: Any = Tensor
+_CELLS = {
+    "lstm": recurrent.lstm,
+    "gru": recurrent.gru,
+    "rnn_tanh": recurrent.tanh,
+    "rnn_relu": recurrent.relu,
+}
+_PRODUCTS = torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm
+_TRANSPOSES = _T.T.__get__, _T.mT.__get__, Tensor.t, torch.t
 
 PRECISE: Kernels = {
     F.linear: linear,
+    torch.addmm: products.addmm,
+    **dict.fromkeys(_PRODUCTS, products.matmul),
+    **{function: partial(products.transpose, function) for function in _TRANSPOSES},
+    F.embedding: lookup.embedding,
+    F.embedding_bag: lookup.embedding_bag,
+    Tensor.__getitem__: lookup.getitem,
+    F.scaled_dot_product_attention: attention.scaled_dot_product,
+    F.multi_head_attention_forward: attention.multi_head,
+    **{getattr(torch, name): partial(recurrent.layers, cell) for name, cell in _CELLS.items()},
+    **{getattr(torch, f"{name}_cell"): partial(recurrent.one_step, cell) for name, cell in _CELLS.items()},
+    **{function: partial(recurrent.repacked, function) for function in _internals.PACKERS if function},
+    F.layer_norm: norms.layer_norm,
+    F.batch_norm: norms.batch_norm,
     F.conv2d: conv2d,
     F.max_pool2d: max_pool2d,
     F.avg_pool2d: partial(per_channel, F.avg_pool2d),

@@ -1,4 +1,5 @@
-"""Linear layers. Results are laid out (particle, feature, sample), so that the long axis is the last."""
+"""Linear layers. For a batch of vectors, results are laid out (particle, feature, sample), so that the long
+axis is the last."""
 
 import torch
 import torch.nn.functional as F
@@ -8,6 +9,7 @@ from ..._swarm.block import Block, unfold
 from ..._swarm.dense import Dense
 from ..._swarm.low_rank import LowRank
 from ..chunk import Chunk
+from .affine import applied, is_worth_factoring
 
 # Multiplications from which oneDNN's set-up pays. Its lead is small on a processor that has only AVX2.
 _LARGE_PRODUCT = 2**27 if torch.backends.cpu.get_cpu_capability() == "AVX2" else 2**24
@@ -18,8 +20,13 @@ def linear(chunk: Chunk, input: Tensor, weight: Tensor, bias: Tensor | None = No
         return None
     if bias is not None and bias.shape != weight.shape[:1]:
         return None
+    if not chunk.any_varies(input, weight, bias):
+        return None
     out, features = weight.shape
     block, inputs = chunk.block(weight), chunk.stack(input)
+    if input.dim() > 2 or (inputs is not None and _is_one_product(chunk, inputs, weight, block)):
+        return applied(chunk, input, weight, bias, transposed=False)
+    input = chunk.swap(input)
     if inputs is not None:
         result = _own_inputs(chunk, inputs.reshape(chunk.size, -1, features).mT, weight, block)
     elif block is not None:
@@ -31,7 +38,7 @@ def linear(chunk: Chunk, input: Tensor, weight: Tensor, bias: Tensor | None = No
     elif (weights := chunk.stack(weight)) is not None:
         result = _stacked_product(weights, input.reshape(-1, features))
     elif bias is not None and (stack := chunk.stack(bias)) is not None:  # Only the bias differs: one product.
-        base = chunk.swap(weight) @ chunk.swap(input).reshape(-1, features).T
+        base = chunk.swap(weight) @ input.reshape(-1, features).T
         result, bias = base + stack.to(base.dtype).unsqueeze(-1), None
     else:
         return None
@@ -40,6 +47,12 @@ def linear(chunk: Chunk, input: Tensor, weight: Tensor, bias: Tensor | None = No
     return chunk.wrap(
         result.mT if input.dim() == 2 else result.mT.reshape(chunk.size, *input.shape[:-1], out)
     )
+
+
+def _is_one_product(chunk: Chunk, inputs: Tensor, weight: Tensor, block: Block | None) -> bool:
+    """Whether the particles' inputs are rows in memory, and all meet the same matrix."""
+    rows = inputs.shape[1:-1].numel()
+    return inputs.stride(-1) == 1 and (is_worth_factoring(block, rows) or not chunk.any_varies(weight))
 
 
 def _stacked_product(matrices: Tensor, x: Tensor) -> Tensor:
@@ -76,9 +89,7 @@ def _shared_input_and_bias(x: Tensor, block: Dense, biases: Block) -> Tensor:
 
 def _own_inputs(chunk: Chunk, xs: Tensor, weight: Tensor, block: Block | None) -> Tensor:
     """Each particle has its own input, (n, in, B)."""
-    out, features = weight.shape
-    if isinstance(block, LowRank) and out * features > xs.shape[-1] * (out + features):
-        # The weights are larger than the activations, so it is cheaper not to write them out.
+    if isinstance(block, LowRank) and is_worth_factoring(block, xs.shape[-1]):
         left, right = block.unmirrored().factors()
         return torch.baddbmm(block.center.expand(chunk.size, -1, -1) @ xs, left.mT, right @ xs)
     return torch.bmm(chunk.each(weight), xs)

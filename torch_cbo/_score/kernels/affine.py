@@ -1,0 +1,89 @@
+"""x ↦ x Wᵀ + b for a chunk, with results laid out (particle, row, feature) as a plain layer's would be."""
+
+import torch
+from torch import Tensor
+
+from ..._swarm.block import Block, unfold
+from ..._swarm.low_rank import LowRank
+from ..chunk import Chunk
+
+
+def is_worth_factoring(block: Block | None, rows: int) -> bool:
+    """Whether the weights outweigh the activations of so many rows, and are better not written out."""
+    if not isinstance(block, LowRank):
+        return False
+    return block.center.numel() > rows * block.rows.shape[-1]
+
+
+class Affine:
+    """`rows` is how many it will be given for each particle, over all its calls.
+
+    A `transposed` weight is (in, out). `part` takes some of the outputs, of the weight and the bias alike.
+    """
+
+    def __init__(
+        self,
+        chunk: Chunk,
+        weight: Tensor,
+        bias: Tensor | None,
+        rows: int,
+        transposed: bool = False,
+        part: slice = slice(None),
+    ) -> None:
+        self._chunk, self._weight, self._transposed, self._part = chunk, weight, transposed, part
+        self._block = chunk.block(weight)
+        self._factored = is_worth_factoring(self._block, rows)
+        self._factors: tuple[Tensor, Tensor] | None = None
+        self._bias = None if bias is None else chunk.shared_or_each(bias)[..., part]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """From (R, in), if the particles share it, or (n, R, in), to (n, R, out) in new memory."""
+        block, bias, n = self._block, self._bias, self._chunk.size
+        if isinstance(block, LowRank) and (self._factored or x.dim() == 2):
+            return self._corrected(x, block)
+        if block is not None and x.dim() == 2 and block.mirrored:
+            result = unfold(x @ self._right(block.center), x @ self._right(block.offsets()), True)
+        elif (weights := self._right(self._chunk.shared_or_each(self._weight))).dim() == 3:
+            xs = x.expand(n, -1, -1)
+            return xs @ weights if bias is None else torch.baddbmm(bias.unsqueeze(-2), xs, weights)
+        elif bias is not None and bias.dim() == 1:
+            result, bias = torch.addmm(bias, x.flatten(0, -2), weights).unflatten(0, x.shape[:-1]), None
+        else:
+            result = (x.flatten(0, -2) @ weights).unflatten(0, x.shape[:-1])
+        if result.dim() == 2:
+            result = result.repeat(n, 1, 1)
+        return result if bias is None else result.add_(bias.unsqueeze(-2))
+
+    def _right(self, weights: Tensor) -> Tensor:
+        """As the right factor of the product, (..., in, out)."""
+        return (weights if self._transposed else weights.mT)[..., self._part]
+
+    def _corrected(self, x: Tensor, block: LowRank) -> Tensor:
+        """One product with the centre for all particles, and then each one's offset and bias in one pass."""
+        n = self._chunk.size
+        if self._factors is None:
+            outward, inward = block.unmirrored().factors()[:: -1 if self._transposed else 1]
+            outward = outward[..., self._part]
+            if self._bias is not None:
+                outward = torch.cat([outward, self._bias.expand(n, -1).unsqueeze(1)], dim=1)
+            self._factors = inward, outward
+        inward, outward = self._factors
+        base = (x.flatten(0, -2) @ self._right(block.center)).unflatten(0, x.shape[:-1])
+        amounts = x.expand(n, -1, -1) @ inward.mT
+        if self._bias is not None:
+            amounts = torch.nn.functional.pad(amounts, (0, 1), value=1.0)
+        if base.dim() == 2:
+            return torch.baddbmm(base, amounts, outward)
+        return base.baddbmm_(amounts, outward.to(base.dtype))
+
+
+def rows_of(chunk: Chunk, input: Tensor) -> Tensor:
+    """An input (..., in) in the form that `Affine` takes."""
+    values = chunk.shared_or_each(input)
+    return values.reshape(*values.shape[: values.dim() - input.dim()], -1, input.shape[-1])
+
+
+def applied(chunk: Chunk, input: Tensor, weight: Tensor, bias: Tensor | None, transposed: bool) -> Tensor:
+    rows = rows_of(chunk, input)
+    result = Affine(chunk, weight, bias, rows.shape[-2], transposed)(rows)
+    return chunk.wrap(result.view(chunk.size, *input.shape[:-1], -1))
