@@ -22,7 +22,7 @@ def trusting(trial: Any) -> Any:
     with torch.no_grad(), custom.inlined():
         for start, stop in sizes.chunks(len(blocks[0]), 0, trial._size):
             chunk = [block.select(start, stop) for block in blocks]
-            values += batched._score_chunk(recording, chunk, KERNELS, False, []).tolist()
+            values += batched._score_chunk(recording, chunk, KERNELS, True, False, []).tolist()
     return Losses(values), recording.watcher.reads.found
 
 
