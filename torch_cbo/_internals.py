@@ -123,6 +123,23 @@ def is_wrapped(tensor: Tensor) -> bool:
     return test is not None and test(tensor)
 
 
+def with_base(tensor: Tensor) -> list[Tensor]:
+    """It, and the tensor of which it is a view."""
+    return [tensor] if tensor._base is None else [tensor, tensor._base]
+
+
+def after_every_module(hook: Callable[..., None]) -> Any:
+    """A global forward hook that is given keywords too. torch's handle leaves its mark of that behind."""
+    module: Any = torch.nn.modules.module
+    handle = module.register_module_forward_hook(hook, with_kwargs=True)
+    handle.extra_dict_ref += (weakref.ref(module._global_forward_hooks_with_kwargs),)
+    return handle
+
+
+def has_forward_hooks(module: torch.nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 def version(tensor: Tensor) -> int:
     """A count that grows whenever the tensor is changed in place."""
     return tensor._version

@@ -4,9 +4,13 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import torch
+
 from ._swarm.swarm import Swarm
 
 __all__ = ["Diagnostics"]
+
+_PIECE = 2**20  # Weights that are subtracted at once.
 
 
 class _Motion:
@@ -20,7 +24,13 @@ class _Motion:
         if self._pending is not None:
             before, after, before_is_whole = self._pending
             now, then = after.mean_square_gap(), before.mean_square_gap() if before_is_whole else math.nan
-            moves = (float((after.consensus[i] - old).norm()) for i, old in before.consensus.items())
+            moves = (
+                float(torch.dist(*parts))
+                for i, old in before.consensus.items()
+                for parts in zip(
+                    *(t.reshape(-1).split(_PIECE) for t in (after.consensus[i], old)), strict=True
+                )
+            )
             self._values = {
                 "spread": math.sqrt(now),
                 "contraction": now / then if then else math.nan,

@@ -1,15 +1,17 @@
 """The second half of a step: losses → weights → moved swarm."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._replay.values import address
 from .._swarm.gibbs import choose_beta, gibbs_weights
 from .._swarm.steering import Verdict
-from .._swarm.swarm import Swarm
+from .._swarm.swarm import Swarm, working_dtype
 from . import adapt
 from .outcome import Outcome
 from .record import Record
@@ -68,17 +70,27 @@ def moved(
     weights = gibbs_weights(scores, beta)
     if verdict and verdict.stay:
         return Record(losses, weights, beta, settings, swarm, adapt.redrawn(sized, coming))
-    means = team.total(swarm.mean_offsets(weights, guard=len(finite) < len(scores)))
+    homes = _homes(settings)
+    means = team.total(swarm.mean_offsets(weights, len(finite) < len(scores), homes))
     spare, kept = run.last.release() if run.last else None, outcome.kept(settings) | dict.fromkeys(held)
     after = sized.moved(means, settings.rule, coming.scale, spare, kept)
-    return Record(
-        losses,
-        weights,
-        beta,
-        settings,
-        swarm,
-        adapt.scouted(swarm, after, coming, means, scores, weights, kept),
-    )
+    after = adapt.scouted(swarm, after, coming, means, scores, weights, kept)
+    return Record(losses, weights, beta, settings, swarm, after)
+
+
+def _homes(settings: Settings) -> dict[int, Tensor]:
+    """A large low-rank swarm keeps its consensus in the parameters themselves, which scoring has overwritten.
+
+    So a step holds one copy of the weights, to go back to, and there is none between steps.
+    """
+    if not settings.is_large:
+        return {}
+    owners = Counter(map(address, settings.params.values()))
+    return {
+        index: param.detach()
+        for index, param in settings.params.items()
+        if param.dtype == working_dtype(param) and param.is_contiguous() and owners[address(param)] == 1
+    }
 
 
 def _pooled(run: "Run", swarm: Swarm, outcome: Outcome, device: torch.device) -> Outcome:

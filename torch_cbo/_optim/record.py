@@ -50,9 +50,14 @@ class Record:
             )
         return self.record
 
+    def settle(self) -> None:
+        """Measure the move at once, and let go of `before`. `after` may lie in the parameters, which change."""
+        self.describe().as_dict()
+        self.before = self.after
+
     def release(self) -> Swarm:
         """Give up `before`, after completing the record if the user still holds it."""
-        if self.record is not None:
+        if self.record is not None and self.before is not self.after:
             reference, self.record = weakref.ref(self.record), None
             if (record := reference()) is not None:
                 record.as_dict()

@@ -125,6 +125,8 @@ class Run:
 
     def finish(self, settings: Settings, after: Swarm, record: Record) -> None:
         write(list(settings.params.values()), list(after.consensus.values()))
+        if settings.is_large:
+            record.settle()
         self.replace_swarm(after)
         self.last = record
 

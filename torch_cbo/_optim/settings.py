@@ -14,6 +14,7 @@ from ..schemes import General, Scheme, _choose
 DEFAULT_LR = 0.06
 _GAMMA, _ZETA = 0.9, 0.3
 _ROUNDING = 1e-8  # How far below 0 a schedule written by hand may land.
+_LARGE_BYTES = 2**25
 SWARM_WIDE = ("n_particles", "gamma", "zeta", "beta", "noise", "rank", "chunk_size", "maximize", "per_sample")
 
 
@@ -72,6 +73,13 @@ class Settings:
     start_lr: dict[int, float]  # What a tensor's particles are first spread by.
     weight_decay: dict[int, float]
     factor: float = 1.0  # The optimizer's own, on every lr.
+
+    @property
+    def is_large(self) -> bool:
+        """Whether this is a low-rank swarm in which a copy of the weights is worth saving."""
+        if self.rule.rank is None or self.rule.per_sample:
+            return False
+        return sum(param.nbytes for param in self.params.values()) >= _LARGE_BYTES
 
     def scale(self, index: int) -> float:
         return self.lr[index] * self._unit(index)

@@ -42,6 +42,12 @@ class Dicts(Place):
     def read(self) -> dict[int, Any]:
         return {id(mapping): (mapping, dict(mapping)) for mapping in filter(None, self._dicts)}
 
+    def holds(self, state: dict[int, Any]) -> bool:
+        return sum(map(bool, self._dicts)) == len(state) and all(
+            _identical(mapping.values(), saved.values()) and _identical(mapping, saved)
+            for mapping, saved in state.values()
+        )
+
     def write(self, state: dict[int, Any]) -> None:
         for mapping in filter(None, self._dicts):
             if id(mapping) not in state:
@@ -73,6 +79,9 @@ class Module(Dicts):
     def read(self) -> Any:
         return type(self._module), super().read()
 
+    def holds(self, state: Any) -> bool:
+        return type(self._module) is state[0] and super().holds(state[1])
+
     def write(self, state: Any) -> None:
         if type(self._module) is not state[0]:
             self._module.__class__ = state[0]
@@ -91,6 +100,9 @@ class Elements(Place):
 
     def read(self) -> list[Any]:
         return self._container[self._start :] if self._start else list(self._container)
+
+    def holds(self, state: list[Any]) -> bool:
+        return _identical(self.read(), state)
 
     def write(self, state: list[Any]) -> None:
         container = self._container
@@ -126,6 +138,9 @@ class Attributes(Place):
     def read(self) -> dict[str, Any]:
         return {name: self._get(name) for name in self._names}
 
+    def holds(self, state: dict[str, Any]) -> bool:
+        return all(self._get(name) is value for name, value in state.items())
+
     def write(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
             if self._get(name) is not value:
@@ -155,6 +170,9 @@ class Array(Place):
 
     def read(self) -> Any:
         return self._array.copy()
+
+    def holds(self, state: Any) -> bool:
+        return bool(self._array.tobytes() == state.tobytes())
 
     def write(self, state: Any) -> None:
         self._array[...] = state

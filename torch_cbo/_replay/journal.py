@@ -17,6 +17,10 @@ class Place(ABC):
     @abstractmethod
     def write(self, state: Any) -> None: ...
 
+    def holds(self, state: Any) -> bool:
+        """Whether it is known to be as it was then."""
+        return False
+
     def carry(self, old: Any, new: Any) -> None:
         """Repeat, in a replay, what others did between two accumulated batches: from `old` to `new`."""
         self.write(new)
@@ -39,6 +43,9 @@ class Journal:
 
     def now(self) -> Moment:
         return {key: place.read() for key, (place, _) in self._entries.items()}
+
+    def is_unchanged(self) -> bool:
+        return all(place.holds(first) for place, first in self._entries.values())
 
     def restore(self, moment: Moment) -> None:
         """Go to `moment`; a place that it lacks goes back to what it first held.

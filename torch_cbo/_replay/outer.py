@@ -39,6 +39,9 @@ class Outer(Place):
         pairs = ((key, state.get(key, ABSENT), now.get(key, ABSENT)) for key in state | now)
         return [(key, old, new) for key, old, new in pairs if old is not new]
 
+    def holds(self, state: dict[Any, Any]) -> bool:
+        return not self._differences(state)
+
     def write(self, state: dict[Any, Any]) -> None:
         for key, old, new in self._differences(state):
             if _holds_tensor(old) or _holds_tensor(new):

@@ -12,7 +12,13 @@ import torch
 from .journal import Journal, Place
 
 
-class _Source(Place):
+class _Generator(Place):
+    def holds(self, state: Any) -> bool:
+        """Whoever asks takes care of the `sources` itself."""
+        return True
+
+
+class _Source(_Generator):
     def __init__(self, get: Callable[[], Any], put: Callable[[Any], Any]) -> None:
         self._get, self._put = get, put
 
@@ -23,7 +29,7 @@ class _Source(Place):
         self._put(state)
 
 
-class _GlobalNumpy(Place):
+class _GlobalNumpy(_Generator):
     """Its state is slow to get and to set, so that is skipped while the generator's bytes stay the same."""
 
     _BYTES = 625 * 4  # MT19937's words and its position.
@@ -70,6 +76,10 @@ def note_globals(journal: Journal, devices: Iterable[torch.device]) -> None:
             backend = torch.get_device_module(device)
             get, put = partial(backend.get_rng_state, device), partial(backend.set_rng_state, device=device)
             journal.add(device, _Source(get, put))
+
+
+def sources(journal: Journal) -> list[Place]:
+    return [place for place, _ in journal.entries() if isinstance(place, _Generator)]
 
 
 def is_generator(kind: type) -> bool:

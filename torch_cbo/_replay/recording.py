@@ -12,9 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from .. import _internals
 from . import quiet, randomness
+from .fixed import Fixed, Reuse
 from .gradients import Gradients, leaves
-from .guard import Guard
+from .guard import Guard, Lean
 from .journal import Journal, Moment
 from .linears import LinearCall
 from .reach import Reach
@@ -37,6 +39,7 @@ class Recording:
         self._journal = Journal()
         self.writes, self.reach = Writes(self._journal), Reach(self._journal)
         self.watcher = Watcher(self._journal, self.writes, params, per_sample)
+        self.fixed = Fixed(self._journal, self.watcher)
         self.parts: list[Closure] = []
         self.losses: list[Any] = []  # What each part gave.
         self.in_graph: set[int] = (
@@ -58,10 +61,16 @@ class Recording:
         self.reach.outer(replayed, "the closure")
         watcher = self.watcher
         try:
-            with register_module_forward_pre_hook(self._meet), torch.enable_grad(), watcher:
+            with (
+                register_module_forward_pre_hook(self._enter),
+                _internals.after_every_module(self._leave),
+                torch.enable_grad(),
+                watcher,
+            ):
                 loss = ordinary()
         finally:
             watcher.gradients.finish()
+        self.fixed.finish()
         watcher.reads.found.update(dict.fromkeys(self.read_elsewhere))
         self.saw_every_loss_made &= bool(watcher.lineage.sources(loss) or self.read_elsewhere)
         if not self.saw_every_loss_made or len(watcher.reads.found) < len(self.params):
@@ -70,6 +79,18 @@ class Recording:
         watcher.linears.clear()
         self.losses.append(loss.detach().clone() if isinstance(loss, Tensor) else loss)
         return loss
+
+    def _enter(self, module: nn.Module, inputs: Any) -> None:
+        self._meet(module, inputs)
+        if threading.get_ident() == self._thread:
+            self.fixed.enter(module, inputs)
+        else:
+            self.watcher.is_straight = False
+            self.fixed.results = []
+
+    def _leave(self, module: nn.Module, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        if threading.get_ident() == self._thread:
+            self.fixed.leave(module, args, kwargs, result)
 
     def _meet(self, module: nn.Module, inputs: Any) -> None:
         """A forward pre-hook. Unlike the guard, it also runs on other threads, such as DataParallel's."""
@@ -89,6 +110,8 @@ class Recording:
         if list(map(id, params)) != list(map(id, self.params)):
             known = dict(zip(map(id, self.params), self.weights, strict=True))
             self.watcher.reads.found.update({id(p): None for p in params if id(p) not in known})
+            if any(p.requires_grad and id(p) not in known for p in params):
+                self.fixed.results = []
             self.params = params
             self.weights = [known[id(p)] if id(p) in known else p.detach().clone() for p in params]
 
@@ -148,11 +171,18 @@ class Recording:
                 results.append(part())
         return self.total(results)
 
+    def reusing(self, masks: Iterator[Tensor], aside: Callable[..., Any]) -> AbstractContextManager[Any]:
+        """Within `rewound`: the calls that no particle changes are not made again."""
+        if not self.fixed.results:
+            return nullcontext()
+        return register_module_forward_pre_hook(Reuse(self.fixed, masks, aside).enter)
+
     @contextmanager
-    def guarded(self, reads: Reads, backward: bool) -> Iterator[None]:
-        """Within `rewound`, for a replay that may take other branches, and so change other things."""
-        guard = Guard(
-            self._journal, self.writes, reads, Gradients(self.writes, reads.ids, muted=not backward)
-        )
+    def guarded(self, reads: Reads, backward: bool, lean: bool = False) -> Iterator[Guard]:
+        """For replays that may take other branches, and so change other things."""
+        gradients = Gradients(self.writes, reads.ids, muted=not backward)
+        guard = (Lean if lean else Guard)(self._journal, self.writes, reads, gradients)
+        if isinstance(guard, Lean):
+            guard.trust(self.watcher.functions, self.watcher.reads.found)
         with register_module_forward_pre_hook(self._meet), guard:
-            yield
+            yield guard

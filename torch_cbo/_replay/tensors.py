@@ -1,6 +1,6 @@
 """Tensors that a closure writes in place. Each is copied at its first write, and the others never."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from .values import address
 
 # Memory that NumPy can write unseen is copied and compared at every call, so only up to this size.
 UNSEEN_BYTES = 2**20
+OLD = -1  # The birth of storage that is older than the call.
 
 
 def _is_plain(tensor: Tensor) -> bool:
@@ -87,22 +88,46 @@ class _Header(Place):
             self.write(new)
 
 
+class Write(NamedTuple):
+    address: int
+    birth: int  # The clock when the storage was made.
+
+
 class Writes:
     """Is told of each write before it happens, and enters in the journal those to older tensors."""
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
-        self._fresh: set[int] = set()  # Storage made in this call.
+        self._fresh: dict[int, tuple[int, Any]] = {}  # Storage made in this call: when, and by what function.
+        self._clock = 0
         self.touched: set[int] = set()  # Older storage that was written, or replaced.
+        self.log: list[Write] = []  # Of this call's writes, to any storage.
+        self.makers: set[Any] = set()  # The functions whose results were written to.
 
     def begin_call(self) -> None:
         self._fresh.clear()
+        self.log.clear()
 
-    def made(self, outputs: list[Tensor], inputs: list[Tensor]) -> None:
-        self._fresh.update(set(map(address, outputs)).difference(map(address, inputs), (0,)))
+    def tick(self) -> int:
+        self._clock += 1
+        return self._clock
+
+    def made(self, outputs: list[Tensor], inputs: list[Tensor], maker: Any = None) -> None:
+        for start in set(map(address, outputs)).difference(map(address, inputs), (0,)):
+            self._fresh[start] = self._clock, maker
 
     def is_fresh(self, tensor: Tensor) -> bool:
         return address(tensor) in self._fresh
+
+    def birth(self, tensor: Tensor) -> int:
+        return self._fresh.get(address(tensor), (OLD,))[0]
+
+    def note(self, tensor: Tensor) -> bool:
+        """Log a write. True if it is to an older tensor."""
+        birth, maker = self._fresh.get(start := address(tensor), (OLD, None))
+        self.log.append(Write(start, birth))
+        self.makers.add(maker)
+        return birth == OLD
 
     def header(self, tensor: Tensor) -> None:
         with _internals.no_function_modes():  # A lazy tensor would refuse to be looked at.
@@ -126,11 +151,11 @@ class Writes:
 
     def resized(self, tensor: Tensor) -> None:
         """An older tensor has new elements, maybe where a fresh one used to be. Replays will reuse them."""
-        self._fresh.discard(address(tensor))
+        self._fresh.pop(address(tensor), None)
         self.memory(tensor)
 
     def exposed(self, tensor: Tensor) -> None:
-        if _is_plain(tensor):
+        if _is_plain(tensor) and self.note(tensor):
             self.touched.add(address(tensor))
             if tensor.numel() * tensor.element_size() <= UNSEEN_BYTES:
                 self.memory(tensor, _ExposedMemory)

@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from . import dropout
+from .. import _internals
+from . import dropout, functions
 from .gradients import Gradients
 from .guard import Guard
 from .journal import Journal
@@ -15,7 +16,7 @@ from .lineage import Lineage
 from .linears import LinearCall, arguments
 from .reads import Reads
 from .tensors import Writes
-from .values import tensors_in
+from .values import address, tensors_in
 
 
 class Watcher(Guard):
@@ -31,6 +32,8 @@ class Watcher(Guard):
         self.largest = self.total = 1  # Bytes of the tensors that differ by particle.
         self.shared = 0  # Work that each chunk repeats, in the same unit.
         self.lineage = Lineage(params)
+        self.entangled = 0  # Functions so far that read what came from a parameter.
+        self.is_straight = True  # Whether all that differs by particle is in tensors of known lineage.
         self.linears: list[LinearCall] = []
         self._note_linears = note_linears
 
@@ -38,7 +41,7 @@ class Watcher(Guard):
         lineage = self.lineage
         if not all(map(lineage.sources, self.reads.views)) and not hasattr(func, "overloadpacket"):
             self.reads_old_view = True  # An operator is TorchScript's, whose views cannot be followed.
-        varies = lineage.of_inputs(inputs)
+        varies, clock, logged = lineage.of_inputs(inputs), self.writes.tick(), len(self.writes.log)
         if func is F.linear and self._note_linears:
             input, weight, bias = arguments(*args, **kwargs)
             if id(weight) in self.reads.ids and weight.dim() == 2 and input.layout == torch.strided:
@@ -48,6 +51,9 @@ class Watcher(Guard):
         else:
             result = func(*args, **kwargs)
         self.functions.append(func)
+        if varies or self.reads.views:
+            self.entangled += 1
+            self.is_straight = self.is_straight and self._stays_in_sight(func, inputs, result, clock, logged)
         for output in tensors_in(args[:1] if result is None and varies else (result,)):  # As x[i] = y does.
             size = 0 if is_lazy(output) else output.numel() * output.element_size()
             if not varies:
@@ -59,3 +65,13 @@ class Watcher(Guard):
             if func is F.linear and args and not lineage.sources(args[0]):
                 self.shared += size * args[0].shape[-1] // 64  # The product with the swarm's centre.
         return result
+
+    def _stays_in_sight(self, func: Any, inputs: list[Tensor], result: Any, clock: int, logged: int) -> bool:
+        """Whole numbers may become shapes or indices, and a write may reach a tensor through another view."""
+        parts = result if isinstance(result, (tuple, list)) else (result,)
+        if not all(part is None or (isinstance(part, Tensor) and part.is_floating_point()) for part in parts):
+            return func in functions.LAYOUT
+        older = {write.address for write in self.writes.log[logged:] if write.birth < clock}
+        if older and all(map(self.lineage.sources, _internals.with_base(inputs[0]))):
+            older.discard(address(inputs[0]))
+        return not (older or self.reads_old_view or "unique" in getattr(func, "__name__", ""))

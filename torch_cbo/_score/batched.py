@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
@@ -30,7 +31,7 @@ class _Batching(TorchFunctionMode):
     def __init__(self, recording: Recording, chunk: Chunk, kernels: Kernels, results: Results) -> None:
         super().__init__()
         self._chunk, self._kernels, self._results = chunk, kernels, results
-        self._masks, self._writes = iter(recording.watcher.masks), recording.writes
+        self.masks, self._writes = iter(recording.watcher.masks), recording.writes
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         chunk, kwargs = self._chunk, kwargs or {}
@@ -72,9 +73,7 @@ class _Batching(TorchFunctionMode):
             args = (self._chunk.spread(args[0]), *args[1:])
             self._replace(given[0], args[0])
         run = (
-            partial(dropout.reuse, func, self._masks)
-            if func in dropout.DROPOUTS
-            else REWRITES.get(func, func)
+            partial(dropout.reuse, func, self.masks) if func in dropout.DROPOUTS else REWRITES.get(func, func)
         )
         result = run(*args, **kwargs)
         if effect is Effect.MAKES and isinstance(result, Tensor) and not _internals.is_wrapped(result):
@@ -95,8 +94,13 @@ class _Batching(TorchFunctionMode):
             tensor.fill_(math.nan)  # Another view of it must give NaN, not a plausible loss.
 
 
+def _unseen(function: Callable[..., Any], *args: Any) -> Any:
+    with _internals.no_function_modes():
+        return function(*args)
+
+
 def _score_chunk(
-    recording: Recording, blocks: list[Block], kernels: Kernels, poison: bool, results: Results
+    recording: Recording, blocks: list[Block], kernels: Kernels, reuse: bool, poison: bool, results: Results
 ) -> Tensor:
     params, size = recording.params, len(blocks[0])
     by_id = {id(p): block for p, block in zip(params, blocks, strict=True)}
@@ -109,7 +113,8 @@ def _score_chunk(
             for name, param in list(module._parameters.items()):
                 if id(param) in written:
                     module._parameters[name] = written[id(param)]  # type: ignore[assignment]
-        with _Batching(recording, chunk, kernels, results):
+        mode = _Batching(recording, chunk, kernels, results)
+        with recording.reusing(mode.masks, _unseen) if reuse else nullcontext(), mode:
             result = closure()
         return recording.as_loss(chunk.swap(result))
 
@@ -141,7 +146,8 @@ def score_batched(
         total = min(map(len, blocks))
         for start, stop in sizes.chunks(count, total - count, size):
             chunk = [block.select(start, stop) for block in blocks]
-            scored = _score_chunk(recording, chunk, kernels, not start or recording.set_weights(), results)
+            poison = not start or recording.set_weights()
+            scored = _score_chunk(recording, chunk, kernels, plan.reuses, poison, results)
             if scored.dim() > 1:
                 samples.append(scored)
                 scored = digest(scored)

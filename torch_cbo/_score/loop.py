@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._replay.guard import Guard
 from .._replay.reads import Reads
 from .._replay.recording import Recording
-from .._replay.values import write
+from .._replay.values import Closure, write
 from .._swarm.block import Block
 from .losses import Losses, as_number
 
@@ -19,7 +23,6 @@ class Loop:
     def __init__(self, recording: Recording, blocks: list[Block]) -> None:
         self.count = len(blocks[0]) if blocks else 0
         self.backward = False  # Whether replays build a graph, and run the backward passes asked for.
-        self.reads: Reads | None = None  # Of all its calls.
         self._recording, self._blocks = recording, blocks
         self._losses: dict[int, Tensor] = {}
         self._own: float | None = None
@@ -28,27 +31,73 @@ class Loop:
         return as_number(self.raw(weights))
 
     def raw(self, weights: list[Tensor]) -> Tensor:
+        return self._scored(partial(write, self._recording.params, weights))
+
+    def _scored(self, load: Callable[[], None]) -> Tensor:
         recording = self._recording
-        self.reads = self.reads or Reads(recording.params)
         with recording.rewound() as closure:
-            write(recording.params, weights)
-            needs_graph = self.backward or torch.autograd.grad in recording.watcher.functions
-            with torch.set_grad_enabled(needs_graph), recording.guarded(self.reads, self.backward):
+            load()
+            with torch.set_grad_enabled(self.needs_graph), recording.guarded(self.reads, self.backward):
                 result = closure()
             return recording.as_loss(result).to("cpu", copy=True)  # It may be a view of a parameter.
+
+    @property
+    def needs_graph(self) -> bool:
+        return self.backward or torch.autograd.grad in self._recording.watcher.functions
+
+    @cached_property
+    def reads(self) -> Reads:
+        """Of all its calls."""
+        return Reads(self._recording.params)
+
+    @cached_property
+    def _writers(self) -> list[Callable[[int], object]]:
+        return [block.writer(p) for block, p in zip(self._blocks, self._recording.params, strict=True)]
+
+    def load(self, particle: int) -> None:
+        with torch.no_grad():
+            for writer in self._writers:
+                writer(particle)
+        torch.clear_autocast_cache()
+
+    def quickly(self, reuse: bool) -> tuple[Losses, float]:
+        """All particles and then the canary, under one lean guard; and with `reuse` of the fixed calls."""
+        recording, losses = self._recording, list[Tensor]()
+        loads = [partial(self.load, index) for index in range(self.count)]
+        with torch.no_grad(), recording.guarded(self.reads, False, lean=True) as guard:
+            for load in (*loads, partial(write, recording.params, recording.weights)):
+                with ExitStack() as replay:
+                    closure = guard.aside(self._begin, replay, load, guard if reuse else None)
+                    guard.aside(self._end, replay, closure(), losses)
+        return Losses.of(losses[:-1]), as_number(losses[-1])
+
+    def _begin(self, replay: ExitStack, load: Callable[[], None], guard: Guard | None) -> Closure:
+        recording = self._recording
+        closure = replay.enter_context(recording.rewound())
+        load()
+        if guard:
+            replay.enter_context(recording.reusing(iter(recording.watcher.masks), guard.aside))
+        return closure
+
+    def _end(self, replay: ExitStack, result: Any, losses: list[Tensor]) -> None:
+        losses.append(self._recording.as_loss(result).to("cpu", copy=True))
+        replay.close()
 
     def weights(self, particle: int) -> list[Tensor]:
         return [block.select(particle, particle + 1).write_out()[0] for block in self._blocks]
 
     def particle(self, index: int) -> float:
         if index not in self._losses:
-            self._losses[index] = self.raw(self.weights(index))
+            self._losses[index] = self._scored(partial(self.load, index))
         return as_number(self._losses[index])
 
     def all(self) -> Losses:
-        values = [self.particle(index) for index in range(self.count)]
-        samples = [self._losses[index].double() for index in range(self.count) if self._losses[index].dim()]
-        return Losses(values, torch.stack(samples) if samples else None)
+        for index in range(self.count):
+            self.particle(index)
+        return Losses.of([self._losses[index] for index in range(self.count)])
+
+    def has_scored_most(self) -> bool:
+        return 2 * len(self._losses) > self.count
 
     def forget_own(self) -> None:
         self._own = None

@@ -34,6 +34,11 @@ class Losses:
         self.all_finite = len(self.ranked) == len(values)
         self.flat = not self.ranked or (self.all_finite and self.ranked[0] == self.ranked[-1])
 
+    @staticmethod
+    def of(each: list[Tensor]) -> "Losses":
+        samples = [loss.double() for loss in each if loss.dim()]
+        return Losses(list(map(as_number, each)), torch.stack(samples) if samples else None)
+
     def tensor(self) -> Tensor:
         if self.samples is None:
             return torch.frombuffer(array("d", self.values), dtype=torch.float64)

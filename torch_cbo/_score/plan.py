@@ -29,6 +29,7 @@ def kind_of(recording: Recording) -> Any:
 class Plan:
     path: Path = Path.TUNED  # The fastest that has not been found wrong.
     precise: bool = False  # Whether the tuned path keeps to the kernels that round as the loop does.
+    reuses: bool = True  # Whether calls that no particle changes are made only once. See `fixed`.
     convert: bool = False  # See `custom.converted`.
     backward: bool = False  # Whether the loop last needed gradients.
     repeats: bool = False  # Whether it last gave the same loss twice.

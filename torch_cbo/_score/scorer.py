@@ -91,10 +91,11 @@ class _Trial:
 
     def _looped(self, reason: str | None) -> tuple[Losses, dict[int, int | None]]:
         plan, loop, referee = self._plan, self._loop, self._referee
-        allowed = referee.allowance(loop.all())
-        loop.forget_own()  # Scored last, the canary shows all that has drifted since the ordinary call.
-        plan.repeats, plan.backward = referee.repeats(allowed), loop.backward
-        losses = loop.all()
+        if (losses := self._quickly()) is None:
+            allowed = referee.allowance(loop.all())
+            loop.forget_own()  # Scored last, the canary shows all that has drifted since the ordinary call.
+            plan.repeats, plan.backward = referee.repeats(allowed), loop.backward
+            losses = loop.all()
         if not plan.repeats:
             self._notices.does_not_repeat(self._recording, referee.own, referee.again())
         elif losses.ranked:
@@ -104,6 +105,33 @@ class _Trial:
                 plan.demote(Path.LOOP)
                 self._notices.loops(reason)
         return losses, self._looped_reads()
+
+    def _quickly(self) -> Losses | None:
+        """The loop's losses by its short cuts; None where those do not apply, or fail a check."""
+        plan, loop, referee = self._plan, self._loop, self._referee
+        if not plan.repeats or loop.needs_graph or loop.has_scored_most():
+            return None
+        reuse = plan.reuses and bool(self._recording.fixed.results)
+        try:
+            losses, canary = loop.quickly(reuse)
+        except Exception:
+            if not reuse:
+                raise
+            loop.all()  # It raises again if that is the closure's own fault.
+            plan.reuses = False
+            return None
+        audited, allowed = self._audited(losses, plan.proven) if reuse else [], referee.allowance(losses)
+        if self._pass(losses, canary, audited, allowed):
+            plan.proven |= reuse and plan.path is Path.LOOP and not losses.flat
+            return losses
+        plan.reuses &= not reuse
+        return None
+
+    def _pass(self, losses: Losses, canary: float, audited: list[int], allowed: float) -> bool:
+        referee, loop = self._referee, self._loop
+        return referee.agree(referee.own, canary, allowed) and all(
+            referee.agree(loop.particle(i), losses.values[i], allowed) for i in audited
+        )
 
     def _obstacle(self) -> str | None:
         if self._loop.backward:
@@ -147,14 +175,14 @@ class _Trial:
         losses, canary = self._batched(path, results)
         audited = self._audited(losses, plan.proven and path is plan.path)
         allowed = max(referee.allowance(losses), plan.noise)
-        if not (
-            referee.agree(referee.own, canary, allowed)
-            and all(referee.agree(loop.particle(i), losses.values[i], allowed) for i in audited)
-        ):
+        if not self._pass(losses, canary, audited, allowed):
             if not referee.repeats(allowed) or loop.backward:
                 return None
             misses = [i for i in audited if not referee.agree(loop.particle(i), losses.values[i], allowed)]
             finding = referee.inquire(losses, canary, misses)
+            if finding.wrong and plan.reuses and self._recording.fixed.results:
+                plan.reuses = False
+                return self._checked(path, results)
             if finding.wrong and path is Path.TUNED and not plan.precise:
                 plan.precise = True
                 return self._checked(path, results)
@@ -170,7 +198,6 @@ class _Trial:
 
     def _check_cache(self) -> None:
         """After the replay at the model's own weights, which should read what the ordinary call read."""
-        assert self._loop.reads is not None
         missing = self._recording.watcher.reads.found.keys() - self._loop.reads.found.keys()
         missing = (missing & self._loop.reads.ids) - self._recording.read_elsewhere
         if missing and self._plan.repeats and len(self._recording.parts) == 1:
@@ -179,7 +206,6 @@ class _Trial:
     def _looped_reads(self) -> dict[int, int | None]:
         """Reads that torch does not see, such as NumPy's of shared memory, show in the loss."""
         recording, loop = self._recording, self._loop
-        assert loop.reads is not None
         reads = {**recording.watcher.reads.found, **loop.reads.found}
         if reads and not reads.keys() >= loop.reads.ids:
             pairs = zip(recording.params, recording.weights, loop.weights(0), strict=True)

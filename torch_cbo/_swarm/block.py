@@ -1,6 +1,7 @@
 """The particles' copies of one tensor, as a centre plus offsets."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -60,6 +61,14 @@ class Block(ABC):
     @abstractmethod
     def joined_by(self, point: Tensor) -> "Block":
         """With `point` as one more particle; and, if mirrored, its mirror image as another."""
+
+    @abstractmethod
+    def writer(self, out: Tensor) -> Callable[[int], object]:
+        """A function that writes one particle, given by its number, straight into `out`."""
+
+    def _place(self, particle: int) -> tuple[int, int]:
+        """Its stored row, and the sign of its offset."""
+        return (particle // 2, 1 - particle % 2 * 2) if self.mirrored else (particle, 1)
 
     @abstractmethod
     def taking(self, index: Tensor) -> "Block":

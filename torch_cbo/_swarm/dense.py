@@ -1,5 +1,6 @@
 """Offsets that are stored in full, and their move."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -34,6 +35,13 @@ class Dense(Block):
             return Dense(self.center, torch.cat([self.rows, (point - self.center)[None]]), self.mirrored)
         torch.sub(point, self.center, out=self.room[-1])
         return Dense(self.center, self.room, self.mirrored)
+
+    def writer(self, out: Tensor) -> Callable[[int], object]:
+        def write(particle: int) -> Tensor:
+            row, sign = self._place(particle)
+            return torch.add(self.center, self.rows[row], alpha=sign, out=out)
+
+        return write
 
     def taking(self, index: Tensor) -> "Dense":
         return Dense(self.center.index_select(0, index), self.rows.index_select(1, index), self.mirrored)

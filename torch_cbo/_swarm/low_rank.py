@@ -1,6 +1,7 @@
 """Offsets of low rank, stored as their factors. The idea is EGGROLL's (arXiv 2511.16652)."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -33,6 +34,18 @@ class LowRank(Block):
         """The swarm is drawn anew about the consensus at each step, so `point` is its centre."""
         return LowRank(self.center, torch.cat([self.rows, torch.zeros_like(self.rows[:1])]), self.mirrored)
 
+    def writer(self, out: Tensor) -> Callable[[int], object]:
+        left, right = self.factors()
+        if left.shape[1] > 1:
+            return lambda particle: out.copy_(self.select(particle, particle + 1).write_out()[0])
+        left, right = left.view(*left.shape[::2], *[1] * (out.dim() - 1)), right.unflatten(2, out.shape[1:])
+
+        def write(particle: int) -> Tensor:
+            row, sign = self._place(particle)
+            return torch.addcmul(self.center, left[row], right[row], value=sign, out=out)
+
+        return write
+
     def taking(self, index: Tensor) -> "LowRank":
         left, right = self.factors()
         rows = torch.cat([left.gather(2, index.expand(*left.shape[:2], -1)), right], dim=2)
@@ -53,13 +66,28 @@ class LowRank(Block):
         return LowRank(self.center, rows, False)
 
     def combine(self, coefficients: Tensor, guard: bool) -> Tensor:
-        left, right = self.factors()  # Drawn anew each step, so they cannot overflow and need no guard.
-        return product((left * coefficients[:, None, None]).flatten(0, 1).T, right.flatten(0, 1))
+        """The factors are drawn anew each step, so they cannot overflow and need no guard."""
+        return self.combine_into(coefficients, self.center.new_empty(self.center.shape))
+
+    def combine_into(self, coefficients: Tensor, out: Tensor) -> Tensor:
+        left, right = self.factors()
+        weighted = right * coefficients[:, None, None]
+        torch.mm(left.flatten(0, 1).T, weighted.flatten(0, 1), out=out.view(len(out), -1))
+        return out
+
+    def square_distances(self, point: Tensor | float) -> Tensor:
+        if point is self.center:
+            return self._squares().repeat_interleave(2 if self.mirrored else 1)
+        return super().square_distances(point)
+
+    def _squares(self) -> Tensor:
+        left, right = self.factors()
+        return (product(left, left.mT) * product(right, right.mT)).sum((1, 2))
 
     def _moments(self, gap: Tensor) -> tuple[Tensor, Tensor]:
         left, right = self.factors()
         inner = (product(right.flatten(0, 1), gap.flatten(1).T).view(left.shape) * left).sum((1, 2))
-        return inner, (product(left, left.mT) * product(right, right.mT)).sum((1, 2))
+        return inner, self._squares()
 
 
 def row_size(shape: torch.Size, rank: int | None) -> int | None:

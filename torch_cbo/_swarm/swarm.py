@@ -10,7 +10,7 @@ from torch import Tensor
 from ..schemes import Scheme
 from .block import Block
 from .dense import Dense, move_dense, start_dense
-from .low_rank import row_size, start_low_rank
+from .low_rank import LowRank, row_size, start_low_rank
 from .noise import Draws
 from .scouts import Scouts
 from .size import Size
@@ -50,6 +50,11 @@ class Rule:
 def working_dtype(tensor: Tensor) -> torch.dtype:
     """Half precision would round small moves away, so the swarm is never below float32."""
     return torch.promote_types(tensor.dtype, torch.float32)
+
+
+def _kept(tensor: Tensor) -> Tensor:
+    dtype, layout = working_dtype(tensor), torch.contiguous_format
+    return tensor.to(dtype, memory_format=layout, copy=tensor.requires_grad or not tensor.is_contiguous())
 
 
 def flatten(tensors: list[Tensor], *lead: int) -> Tensor:
@@ -118,18 +123,22 @@ class Swarm:
         """The swarm carried along with whatever happened to `tensors` since they were given the consensus.
 
         It adds their difference, which is exactly 0 if nothing happened, rather than test for one:
-        a test would wait for the device.
+        a test would wait for the device. A tensor that requires no gradient is a copy, and may be kept.
         """
         blocks, consensus = {}, {}
         for index, tensor in tensors.items():
             dtype, block = working_dtype(tensor), self.blocks.get(index)
             if block is None or block.center.shape != tensor.shape:
-                consensus[index] = tensor.to(dtype, memory_format=torch.contiguous_format, copy=True)
+                consensus[index] = _kept(tensor)
                 blocks[index] = rule.start(consensus[index], scale(index), self._draws(index, self.steps))
                 continue
             last, center, rows = self.consensus[index], block.center, block.rows
             if (last.dtype, last.device) != (dtype, tensor.device):
                 last, center, rows = (part.to(tensor.device, dtype) for part in (last, center, rows))
+            if isinstance(block, LowRank) and tensor.dtype == dtype:  # Its centre is the consensus.
+                consensus[index] = _kept(tensor)
+                blocks[index] = replace(block, center=consensus[index], rows=rows)
+                continue
             shift = tensor - last if tensor.dtype == dtype else tensor.to(dtype) - last.to(tensor.dtype)
             consensus[index] = last + shift
             blocks[index] = replace(block, center=center + shift, rows=rows)
@@ -151,14 +160,20 @@ class Swarm:
             blocks[index] = Dense(torch.zeros_like(like), rows, False)
         return replace(self, blocks=blocks, notes=None, scouts=None)
 
-    def mean_offsets(self, weights: Tensor, guard: bool) -> list[Tensor]:
-        """This share's part of X* − center for each tensor, from the weights of all N particles."""
+    def mean_offsets(self, weights: Tensor, guard: bool, homes: dict[int, Tensor]) -> list[Tensor]:
+        """This share's part of X* − center for each tensor, from the weights of all N particles.
+
+        `homes` is memory to put some of them in.
+        """
         held = weights[self.share.start : self.share.stop]
         means, coefficients = [], {}
-        for block in self.blocks.values():
+        for index, block in self.blocks.items():
             if (kind := (block.mirrored, block.center.dtype, block.center.device)) not in coefficients:
                 coefficients[kind] = (held[0::2] - held[1::2] if block.mirrored else held).to(block.center)
-            means.append(block.combine(coefficients[kind], guard).view(block.center.shape))
+            if index in homes and isinstance(block, LowRank):
+                means.append(block.combine_into(coefficients[kind], homes[index]))
+            else:
+                means.append(block.combine(coefficients[kind], guard).view(block.center.shape))
         return means
 
     def moved(
@@ -169,16 +184,20 @@ class Swarm:
         spare: "Swarm | None",
         kept: Kept,
     ) -> "Swarm":
-        """The swarm one step on. `spare` is an earlier swarm whose memory may be overwritten."""
+        """The swarm one step on. `spare` is an earlier swarm whose memory may be overwritten.
+
+        Where the particles are drawn anew, a mean's own memory becomes the consensus.
+        """
         blocks, consensus = dict(self.blocks), dict(self.consensus)
         for (index, block), mean in zip(self.blocks.items(), means, strict=True):
             if (row := kept.get(index, -1)) is None:
                 continue
             draws = self._draws(index, self.steps + 1)
-            consensus[index] = block.center + mean
             if rule.rank_of(mean.shape) is not None:
+                consensus[index] = mean.add_(block.center)
                 blocks[index] = rule.start(consensus[index], scale(index), draws)
             else:
+                consensus[index] = block.center + mean
                 memory = spare.blocks.get(index) if spare else None
                 blocks[index] = move_dense(
                     block, consensus[index], mean, rule.scheme, rule.shared, scale(index), draws, memory
