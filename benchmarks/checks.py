@@ -20,7 +20,7 @@ CYCLE = 16  # Steps from one audit to the next.
 def trusting(trial: Any) -> Any:
     recording, blocks, values = trial._recording, trial._blocks, []
     with torch.no_grad(), custom.inlined():
-        for start, stop in sizes.chunks(len(blocks[0]), 0, trial._size):
+        for start, stop in sizes.chunks(len(blocks[0]), 0, sizes.chunk_size(recording, blocks, True)):
             chunk = [block.select(start, stop) for block in blocks]
             values += batched._score_chunk(recording, chunk, KERNELS, True, False, []).tolist()
     return Losses(values), recording.watcher.reads.found

@@ -65,7 +65,7 @@ def vit() -> Animal:
     import timm
 
     sizes = {"img_size": 32, "patch_size": 8, "embed_dim": 64, "depth": 4, "num_heads": 4, "num_classes": 10}
-    return classifier(torch.randn(32, 3, 32, 32), timm.models.VisionTransformer(**sizes), n_particles=32)
+    return classifier(torch.randn(32, 3, 32, 32), timm.models.VisionTransformer(**sizes))
 
 
 def resnet18(trained: type[nn.Module], **settings: Any) -> Animal:
@@ -94,6 +94,18 @@ def digits(name: str) -> Animal:
     return classifier(torch.randn(128, 1, 28, 28), MODELS[name]())
 
 
+def volumes() -> Animal:
+    layers = nn.Conv3d(4, 16, 3), nn.GroupNorm(4, 16), nn.ReLU(), nn.ConvTranspose3d(16, 10, 2, 2)
+    return classifier(torch.randn(4, 4, 16, 16, 16), *layers, Apply(lambda h: h.mean((2, 3, 4))))
+
+
+def training(make: Callable[[], Animal]) -> Animal:
+    """With dropout, and batch norm on the batch's own statistics."""
+    animal = make()
+    animal.model.train()
+    return animal
+
+
 def looped(make: Callable[[], Animal]) -> Animal:
     """Its loss is a Python number, which cannot be batched."""
     animal = make()
@@ -109,6 +121,7 @@ ZOO: dict[str, Callable[[], Animal]] = {
     "lstm-256": partial(recurrent, nn.LSTM, 256, **LOW_RANK),
     "transformer-256": partial(transformer, 256, **LOW_RANK),
     "conv1d": conv1d,
+    "conv3d": volumes,
     "embedding": embedding,
     "vit": vit,
     "resnet18": partial(resnet18, nn.Module, **LOW_RANK),
@@ -117,4 +130,5 @@ ZOO: dict[str, Callable[[], Animal]] = {
     "distilgpt2": partial(distilgpt2, lora=False),
     "distilgpt2-lora": partial(distilgpt2, lora=True),
 }
+ZOO |= {f"{name}-training": partial(training, ZOO[name]) for name in ("transformer", "resnet18")}
 ZOO |= {f"{name}-looped": partial(looped, ZOO[name]) for name in ("mlp", "cnn", "vit", "resnet18-head")}

@@ -43,6 +43,16 @@ class DispatchMode(TorchDispatchMode):
         finally:
             _C._push_on_torch_dispatch_stack(mode)
 
+    def resumed(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Within `lifted`, call `function` with this mode again."""
+        if not self._CAN_LIFT:
+            return function(*args)
+        _C._push_on_torch_dispatch_stack(self)
+        try:
+            return function(*args)
+        finally:
+            _C._pop_torch_dispatch_stack(None)
+
 
 @lru_cache(4096)
 def _arguments(operator: Any) -> tuple[list[str], list[str], list[str]]:
@@ -134,6 +144,30 @@ def after_every_module(hook: Callable[..., None]) -> Any:
     handle = module.register_module_forward_hook(hook, with_kwargs=True)
     handle.extra_dict_ref += (weakref.ref(module._global_forward_hooks_with_kwargs),)
     return handle
+
+
+def without_mode(mode: Any, function: Callable[[], Any]) -> Any:
+    """Call `function` without this function mode, if it is the innermost."""
+    overrides: Any = torch.overrides
+    if getattr(overrides, "_get_current_function_mode", bool)() is not mode:
+        return function()
+    overrides._pop_mode()
+    try:
+        return function()
+    finally:
+        overrides._push_mode(mode)
+
+
+def with_mode(mode: Any, function: Callable[[], Any]) -> Any:
+    """Within `without_mode`, call `function` with the mode again."""
+    overrides: Any = torch.overrides
+    if not hasattr(overrides, "_get_current_function_mode"):
+        return function()
+    overrides._push_mode(mode)
+    try:
+        return function()
+    finally:
+        overrides._pop_mode()
 
 
 def has_forward_hooks(module: torch.nn.Module) -> bool:

@@ -36,20 +36,22 @@ def _base(mapping: dict[Any, Any]) -> Any:
 class Dicts(Place):
     """Several at once, since a module has a dozen, most of them empty."""
 
+    owner: Any = None
+
     def __init__(self, *dicts: dict[Any, Any]) -> None:
-        self._dicts = dicts
+        self.dicts = dicts
 
     def read(self) -> dict[int, Any]:
-        return {id(mapping): (mapping, dict(mapping)) for mapping in filter(None, self._dicts)}
+        return {id(mapping): (mapping, dict(mapping)) for mapping in filter(None, self.dicts)}
 
     def holds(self, state: dict[int, Any]) -> bool:
-        return sum(map(bool, self._dicts)) == len(state) and all(
+        return sum(map(bool, self.dicts)) == len(state) and all(
             _identical(mapping.values(), saved.values()) and _identical(mapping, saved)
             for mapping, saved in state.values()
         )
 
     def write(self, state: dict[int, Any]) -> None:
-        for mapping in filter(None, self._dicts):
+        for mapping in filter(None, self.dicts):
             if id(mapping) not in state:
                 _base(mapping).clear(mapping)
         for mapping, saved in state.values():
@@ -61,7 +63,7 @@ class Dicts(Place):
                     base.__setitem__(mapping, key, saved[key])
 
     def carry(self, old: dict[int, Any], new: dict[int, Any]) -> None:
-        for mapping in self._dicts:
+        for mapping in self.dicts:
             before, after = (state.get(id(mapping), (mapping, {}))[1] for state in (old, new))
             for key in (before.keys() - after.keys()) & mapping.keys():
                 _base(mapping).__delitem__(mapping, key)
@@ -74,17 +76,17 @@ class Module(Dicts):
     """Its attributes, torch's own dicts among them, and its class, which a lazy module changes."""
 
     def __init__(self, module: Any, *dicts: dict[Any, Any]) -> None:
-        self._dicts, self._module = dicts, module
+        self.dicts, self.owner = dicts, module
 
     def read(self) -> Any:
-        return type(self._module), super().read()
+        return type(self.owner), super().read()
 
     def holds(self, state: Any) -> bool:
-        return type(self._module) is state[0] and super().holds(state[1])
+        return type(self.owner) is state[0] and super().holds(state[1])
 
     def write(self, state: Any) -> None:
-        if type(self._module) is not state[0]:
-            self._module.__class__ = state[0]
+        if type(self.owner) is not state[0]:
+            self.owner.__class__ = state[0]
         super().write(state[1])
 
     def carry(self, old: Any, new: Any) -> None:

@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import torch
@@ -99,7 +98,7 @@ class Fixed:
         self._turns[id(module)] += 1
         for call in self._calls:
             call.inner[id(module)] += 1
-        if not watcher.is_straight or isinstance(module, torch.jit.ScriptModule):
+        if not watcher.is_traced or isinstance(module, torch.jit.ScriptModule):
             return
         if any(map(watcher.lineage.sources, args)):
             return
@@ -131,7 +130,7 @@ class Fixed:
 
     def _keep(self, call: _Call, inputs: tuple[Any, ...], value: Any) -> None:
         watcher, writes = self._watcher, self._writes
-        if call.entangled != watcher.entangled or not watcher.is_straight or call.inner[id(call.module)]:
+        if call.entangled != watcher.entangled or not watcher.is_traced or call.inner[id(call.module)]:
             return
         if (tensors := _tensors(value, (tuple, list, dict))) is None or _tensors(inputs, (tuple,)) is None:
             return
@@ -168,22 +167,20 @@ class Fixed:
 
 
 class Reuse:
-    """For one replay. `enter` is a global hook, and putting the modules back takes the stand-ins away."""
+    """For one replay. `enter` is a global hook, and `forward` stands in for the modules' own."""
 
     def __init__(self, fixed: Fixed, masks: Iterator[Tensor], aside: Callable[..., Any]) -> None:
         self._results = {(id(result.module), result.turn): result for result in fixed.results}
         self._turns: Counter[int] = Counter()
         self._next: _Result | None = None
         self._masks, self._aside = masks, aside
-        for module in {id(result.module): result.module for result in fixed.results}.values():
-            vars(module)["forward"] = partial(self._forward, module.forward)
 
     def enter(self, module: nn.Module, args: Any) -> None:
         """Only a call through the module itself has a turn, and one of its `forward` has not."""
         self._next = self._results.get((id(module), self._turns[id(module)]))
         self._turns[id(module)] += 1
 
-    def _forward(self, plain: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, plain: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         result, self._next = self._next, None
         return plain(*args, **kwargs) if result is None else self._aside(self._hand_out, result)
 

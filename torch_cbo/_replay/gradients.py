@@ -30,12 +30,13 @@ class Gradients:
     `ours`, which another optimizer may train; and if not, when the closure first reads a `.grad`."""
 
     def __init__(self, writes: Writes, ours: set[int], muted: bool) -> None:
-        self.were_read = False
+        self.were_read, self.calls = False, 0
         self._writes, self._ours, self._muted = writes, ours, muted
         self._asked = False
         self._deferred: list[Callable[[], None]] = []
 
     def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        self.calls += 1
         if self._muted and func in functions.MUTED:
             return None
         if func in functions.BACKWARD:

@@ -95,6 +95,14 @@ class Guard(TorchFunctionMode):
         with _internals.no_function_modes():
             return self._operators.lifted(function, *args)
 
+    def lifted(self, function: Callable[[], Any]) -> Any:
+        """Run the closure's own code, unseen. Any other modes stay."""
+        return self._operators.lifted(_internals.without_mode, self, function)
+
+    def resumed(self, function: Callable[[], Any]) -> Any:
+        """Within `lifted`, run it under the guard again. That is cheaper than to leave and enter."""
+        return self._operators.resumed(_internals.with_mode, self, function)
+
     def run(self, func: Any, args: Any, kwargs: dict[str, Any], inputs: list[Tensor]) -> Any:
         return func(*args, **kwargs)
 

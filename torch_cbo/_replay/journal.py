@@ -26,6 +26,18 @@ class Place(ABC):
         self.write(new)
 
 
+def restore(states: list[tuple[Place, Any]]) -> None:
+    """The earliest is written last, so it wins where two overlap. One failure does not stop the rest."""
+    failure = None
+    for place, state in reversed(states):
+        try:
+            place.write(state)
+        except Exception as error:
+            failure = failure or error
+    if failure:
+        raise failure
+
+
 class Journal:
     def __init__(self) -> None:
         self._entries: dict[Hashable, tuple[Place, Any]] = {}
@@ -48,18 +60,8 @@ class Journal:
         return all(place.holds(first) for place, first in self._entries.values())
 
     def restore(self, moment: Moment) -> None:
-        """Go to `moment`; a place that it lacks goes back to what it first held.
-
-        The earliest entry is written last, so it wins where two overlap. One failure does not stop the rest.
-        """
-        failure = None
-        for key, (place, first) in reversed(self._entries.items()):
-            try:
-                place.write(moment.get(key, first))
-            except Exception as error:
-                failure = failure or error
-        if failure:
-            raise failure
+        """Go to `moment`; a place that it lacks goes back to what it first held."""
+        restore([(place, moment.get(key, first)) for key, (place, first) in self._entries.items()])
 
     def drop(self, kept: int) -> None:
         """Put back and forget all but the first `kept` places."""

@@ -47,6 +47,22 @@ def lightning_modules() -> tuple[type, ...]:
     return _loaded("LightningModule", "lightning.pytorch", "pytorch_lightning")
 
 
+def to_mute(modules: list[nn.Module]) -> list[nn.Module]:
+    kinds = (*_loaded("Metric", "torchmetrics"), *lightning_modules(), nn.parallel.DistributedDataParallel)
+    return [module for module in modules if isinstance(module, kinds)]
+
+
+@contextmanager
+def no_fused_attention() -> Iterator[None]:
+    """The ordinary call, being watched, cannot take that path, which gives other values at padding."""
+    enabled = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(enabled)
+
+
 def mute(modules: list[nn.Module], metrics: bool) -> None:
     """Shadow the methods that a replay must not run. Putting the modules back takes the shadows away."""
     metric, lightning = _loaded("Metric", "torchmetrics") if metrics else (), lightning_modules()

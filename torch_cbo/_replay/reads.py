@@ -23,6 +23,7 @@ class Reads:
     def __init__(self, params: list[Tensor]) -> None:
         self.found: dict[int, int | None] = {}
         self.counts: defaultdict[int, int] = defaultdict(int)
+        self.readers: defaultdict[int, set[Any]] = defaultdict(set)  # The functions that were given each.
         self.views: list[Tensor] = []  # Those of the last function's inputs that are views of parameters.
         self.ids = {id(param) for param in params}
         self._by_address: dict[int, list[Tensor]] = {}
@@ -35,6 +36,7 @@ class Reads:
         for tensor in inputs:
             if id(tensor) in self.ids:
                 self.counts[id(tensor)] += 1
+                self.readers[id(tensor)].add(func)
                 row = kwargs.get("padding_idx") if func in _LOOKUPS and tensor is inputs[1] else None
                 row = None if row is None else row % len(tensor)
                 self.found[id(tensor)] = row if self.found.get(id(tensor), row) == row else None

@@ -16,11 +16,13 @@ from .. import _internals
 from . import quiet, randomness
 from .fixed import Fixed, Reuse
 from .gradients import Gradients, leaves
-from .guard import Guard, Lean
+from .guard import Guard
 from .journal import Journal, Moment
 from .linears import LinearCall
 from .reach import Reach
 from .reads import Reads
+from .rewinding import Rewinder
+from .straight import Straight
 from .tensors import Writes
 from .values import Closure, address, as_loss, as_losses, write
 from .watcher import Watcher
@@ -36,10 +38,14 @@ class Recording:
         self.linears: list[LinearCall] = []  # Of the parts that gave a loss; only if `per_sample`.
         self.total: Callable[[list[Any]], Any] = itemgetter(0)
         self.weights = [param.detach().clone() for param in params]  # As they were before the first part.
-        self._journal = Journal()
-        self.writes, self.reach = Writes(self._journal), Reach(self._journal)
-        self.watcher = Watcher(self._journal, self.writes, params, per_sample)
-        self.fixed = Fixed(self._journal, self.watcher)
+        self.journal = Journal()
+        self.writes, self.reach = Writes(self.journal), Reach(self.journal)
+        self.watcher = Watcher(self.journal, self.writes, params, per_sample)
+        self.fixed, self.straight = Fixed(self.journal, self.watcher), Straight(self.watcher)
+        self.strayed = False  # Whether a replay has changed, or met, what the ordinary call did not.
+        self.rewind: Callable[[], None] = partial(self.journal.restore, {})
+        self._muted: list[nn.Module] = []
+        self._hidden: list[tuple[dict[str, Any], Any]] = []  # Modules' attributes, and their own forward.
         self.parts: list[Closure] = []
         self.losses: list[Any] = []  # What each part gave.
         self.in_graph: set[int] = (
@@ -51,11 +57,11 @@ class Recording:
         self._gaps: list[list[Callable[[], None]]] = []  # What others changed before each part.
         self._paused: Moment = {}
         self._thread = threading.get_ident()
-        randomness.note_globals(self._journal, {param.device for param in params})
+        randomness.note_globals(self.journal, {param.device for param in params})
 
     def record(self, ordinary: Closure, replayed: Closure, batch: Any = ()) -> Any:
         """Call `ordinary`. `replayed` will stand for it: the same, or the part of it that gives the loss."""
-        self._gaps.append(self._journal.changes_since(self._paused))
+        self._gaps.append(self.journal.changes_since(self._paused))
         self.parts.append(replayed)
         self.reach.own(batch, array_bytes=math.inf)
         self.reach.outer(replayed, "the closure")
@@ -81,18 +87,20 @@ class Recording:
         return loss
 
     def _enter(self, module: nn.Module, inputs: Any) -> None:
-        self._meet(module, inputs)
+        self.meet(module, inputs)
         if threading.get_ident() == self._thread:
             self.fixed.enter(module, inputs)
+            self.straight.enter(module)
         else:
-            self.watcher.is_straight = False
+            self.watcher.is_straight = self.watcher.is_traced = False
             self.fixed.results = []
 
     def _leave(self, module: nn.Module, args: Any, kwargs: dict[str, Any], result: Any) -> None:
         if threading.get_ident() == self._thread:
             self.fixed.leave(module, args, kwargs, result)
+            self.straight.leave(module)
 
-    def _meet(self, module: nn.Module, inputs: Any) -> None:
+    def meet(self, module: nn.Module, inputs: Any) -> None:
         """A forward pre-hook. Unlike the guard, it also runs on other threads, such as DataParallel's."""
         self.reach.module(module)
         if threading.get_ident() != self._thread:
@@ -103,7 +111,7 @@ class Recording:
 
     def pause(self) -> None:
         """Note where things stand, when other code is to run before the next part."""
-        self._paused = self._journal.now()
+        self._paused = self.journal.now()
 
     def retarget(self, params: list[Tensor]) -> None:
         """Score other parameters than were watched, as when layers are thawed between two parts."""
@@ -111,7 +119,7 @@ class Recording:
             known = dict(zip(map(id, self.params), self.weights, strict=True))
             self.watcher.reads.found.update({id(p): None for p in params if id(p) not in known})
             if any(p.requires_grad and id(p) not in known for p in params):
-                self.fixed.results = []
+                self.fixed.results, self.straight.modules = [], []
             self.params = params
             self.weights = [known[id(p)] if id(p) in known else p.detach().clone() for p in params]
 
@@ -125,7 +133,7 @@ class Recording:
             return partial(self._roll_back, {}, self.params, self.weights)
         return partial(
             self._roll_back,
-            self._journal.now(),
+            self.journal.now(),
             self.params,
             [param.detach().clone() for param in self.params],
         )
@@ -133,7 +141,7 @@ class Recording:
     def _roll_back(self, moment: Moment, params: list[Tensor], weights: list[Tensor]) -> None:
         """It raises nothing, so that the user sees the error that led here."""
         with suppress(Exception):
-            self._journal.restore(moment)
+            self.journal.restore(moment)
         for param, value in zip(params, weights, strict=True):
             with suppress(Exception):
                 write([param], [value])
@@ -141,26 +149,29 @@ class Recording:
     @contextmanager
     def replaying(self) -> Iterator[None]:
         """Around all the replays of a step. It leaves the parameters overwritten, and all else as it was."""
-        present = self._journal.now()
+        present = self.journal.now()
+        self.rewind, self._muted = Rewinder(self.journal), quiet.to_mute(self.reach.modules)
         yield
-        self._journal.restore(present)
-
-    def rewind(self) -> None:
-        self._journal.restore({})
+        self.journal.restore(present)
 
     @contextmanager
     def rewound(self, mute_metrics: bool = False) -> Iterator[Closure]:
         """Around one replay: gives the closure, with all but the parameters as before it first ran."""
-        entries, modules = len(self._journal), self.reach.modules
+        entries, modules = len(self.journal), self.reach.modules
         count = len(modules)
         self.rewind()
         self.writes.begin_call()
-        quiet.mute(modules, mute_metrics)
+        if self._muted:
+            quiet.mute(self._muted, mute_metrics)
         try:
             yield self._replay
         finally:
+            while self._hidden:
+                attributes, own = self._hidden.pop()
+                attributes.pop("forward", None) if own is None else attributes.update(forward=own)
             del modules[count:]
-            self._journal.drop(entries)
+            self.strayed |= len(self.journal) > entries
+            self.journal.drop(entries)
 
     def _replay(self) -> Any:
         results = []
@@ -171,18 +182,26 @@ class Recording:
                 results.append(part())
         return self.total(results)
 
+    def stand_in(self, module: nn.Module, forward: Callable[..., Any]) -> None:
+        """Within `rewound`, and until it ends."""
+        self._hidden.append((vars(module), vars(module).get("forward")))
+        vars(module)["forward"] = forward
+
     def reusing(self, masks: Iterator[Tensor], aside: Callable[..., Any]) -> AbstractContextManager[Any]:
         """Within `rewound`: the calls that no particle changes are not made again."""
         if not self.fixed.results:
             return nullcontext()
-        return register_module_forward_pre_hook(Reuse(self.fixed, masks, aside).enter)
+        reuse = Reuse(self.fixed, masks, aside)
+        for module in {id(result.module): result.module for result in self.fixed.results}.values():
+            self.stand_in(module, partial(reuse.forward, module.forward))
+        return register_module_forward_pre_hook(reuse.enter)
 
     @contextmanager
-    def guarded(self, reads: Reads, backward: bool, lean: bool = False) -> Iterator[Guard]:
-        """For replays that may take other branches, and so change other things."""
+    def guarded(self, reads: Reads, backward: bool) -> Iterator[None]:
+        """Within `rewound`, for a replay that may take other branches, and so change other things."""
         gradients = Gradients(self.writes, reads.ids, muted=not backward)
-        guard = (Lean if lean else Guard)(self._journal, self.writes, reads, gradients)
-        if isinstance(guard, Lean):
-            guard.trust(self.watcher.functions, self.watcher.reads.found)
-        with register_module_forward_pre_hook(self._meet), guard:
-            yield guard
+        with (
+            register_module_forward_pre_hook(self.meet),
+            Guard(self.journal, self.writes, reads, gradients),
+        ):
+            yield

@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import cached_property, partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._replay.guard import Guard
+from .._replay.quick import Quick
 from .._replay.reads import Reads
 from .._replay.recording import Recording
-from .._replay.values import Closure, write
+from .._replay.values import write
 from .._swarm.block import Block
 from .losses import Losses, as_number
 
@@ -36,7 +34,8 @@ class Loop:
     def _scored(self, load: Callable[[], None]) -> Tensor:
         recording = self._recording
         with recording.rewound() as closure:
-            load()
+            with torch.no_grad():
+                load()
             with torch.set_grad_enabled(self.needs_graph), recording.guarded(self.reads, self.backward):
                 result = closure()
             return recording.as_loss(result).to("cpu", copy=True)  # It may be a view of a parameter.
@@ -54,41 +53,25 @@ class Loop:
     def _writers(self) -> list[Callable[[int], object]]:
         return [block.writer(p) for block, p in zip(self._blocks, self._recording.params, strict=True)]
 
-    def load(self, particle: int) -> None:
-        with torch.no_grad():
-            for writer in self._writers:
-                writer(particle)
+    def _load(self, particle: int) -> None:
+        for writer in self._writers:
+            writer(particle)
         torch.clear_autocast_cache()
 
-    def quickly(self, reuse: bool) -> tuple[Losses, float]:
-        """All particles and then the canary, under one lean guard; and with `reuse` of the fixed calls."""
-        recording, losses = self._recording, list[Tensor]()
-        loads = [partial(self.load, index) for index in range(self.count)]
-        with torch.no_grad(), recording.guarded(self.reads, False, lean=True) as guard:
-            for load in (*loads, partial(write, recording.params, recording.weights)):
-                with ExitStack() as replay:
-                    closure = guard.aside(self._begin, replay, load, guard if reuse else None)
-                    guard.aside(self._end, replay, closure(), losses)
-        return Losses.of(losses[:-1]), as_number(losses[-1])
-
-    def _begin(self, replay: ExitStack, load: Callable[[], None], guard: Guard | None) -> Closure:
+    def quickly(self, reuse: bool, bare: bool) -> tuple[Losses, float]:
+        """All particles, and then the canary."""
         recording = self._recording
-        closure = replay.enter_context(recording.rewound())
-        load()
-        if guard:
-            replay.enter_context(recording.reusing(iter(recording.watcher.masks), guard.aside))
-        return closure
-
-    def _end(self, replay: ExitStack, result: Any, losses: list[Tensor]) -> None:
-        losses.append(self._recording.as_loss(result).to("cpu", copy=True))
-        replay.close()
+        loads = [partial(self._load, index) for index in range(self.count)]
+        loads.append(partial(write, recording.params, recording.weights))
+        *losses, canary = Quick(recording, self.reads, reuse, bare).losses(loads)
+        return Losses.of(losses), as_number(canary)
 
     def weights(self, particle: int) -> list[Tensor]:
         return [block.select(particle, particle + 1).write_out()[0] for block in self._blocks]
 
     def particle(self, index: int) -> float:
         if index not in self._losses:
-            self._losses[index] = self._scored(partial(self.load, index))
+            self._losses[index] = self._scored(partial(self._load, index))
         return as_number(self._losses[index])
 
     def all(self) -> Losses:

@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections.abc import Sequence
 from functools import lru_cache
 
 import torch
@@ -22,7 +23,9 @@ def digest(samples: Tensor) -> Tensor:
     return samples.cpu().double() @ _uneven(samples.shape[-1])
 
 
-def as_number(loss: Tensor) -> float:
+def as_number(loss: Tensor | float) -> float:
+    if isinstance(loss, float):
+        return loss
     return as_float(digest(loss) if loss.dim() else loss)
 
 
@@ -35,8 +38,8 @@ class Losses:
         self.flat = not self.ranked or (self.all_finite and self.ranked[0] == self.ranked[-1])
 
     @staticmethod
-    def of(each: list[Tensor]) -> "Losses":
-        samples = [loss.double() for loss in each if loss.dim()]
+    def of(each: Sequence[Tensor | float]) -> "Losses":
+        samples = [loss.double() for loss in each if isinstance(loss, Tensor) and loss.dim()]
         return Losses(list(map(as_number, each)), torch.stack(samples) if samples else None)
 
     def tensor(self) -> Tensor:

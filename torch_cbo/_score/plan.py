@@ -30,10 +30,12 @@ class Plan:
     path: Path = Path.TUNED  # The fastest that has not been found wrong.
     precise: bool = False  # Whether the tuned path keeps to the kernels that round as the loop does.
     reuses: bool = True  # Whether calls that no particle changes are made only once. See `fixed`.
+    bare: bool = True  # Whether the loop leaves straight calls unguarded. See `straight`.
     convert: bool = False  # See `custom.converted`.
     backward: bool = False  # Whether the loop last needed gradients.
     repeats: bool = False  # Whether it last gave the same loss twice.
     proven: bool = False  # Whether `path` has matched the loop on losses that differ by particle.
+    reuse_is_proven: bool = False  # The same, of the loop with `reuses`.
     noise: float = 0.0  # What coarse arithmetic was seen to do to a loss.
     steps: int = 0
     signatures: set[int] = field(default_factory=set)
@@ -45,7 +47,7 @@ class Plan:
             self.signatures = (
                 {*self.signatures, signature} if len(self.signatures) < _SIGNATURES else {signature}
             )
-            self.repeats = self.proven = False
+            self.repeats = self.proven = self.reuse_is_proven = False
         self.steps += 1
         if self.audit_is_due():
             self.noise /= 2  # It is measured again if it was needed.

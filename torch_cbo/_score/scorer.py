@@ -46,9 +46,8 @@ class Scorer:
         if (plan := self._plans.get(kind := kind_of(recording))) is None:
             plan = self._plans[kind] = Plan()
         plan.meet(recording)
-        size = chunk_size or sizes.chunk_size(recording, len(blocks[0]))
         with recording.replaying():
-            losses, reads = _Trial(recording, own, blocks, size, plan, self._notices).run()
+            losses, reads = _Trial(recording, own, blocks, chunk_size, plan, self._notices).run()
         self._notices.check_staleness(recording, losses.flat)
         self._notices.check_spread(recording, blocks, losses.flat and losses.all_finite)
         return Scores(losses.tensor(), reads)
@@ -62,7 +61,13 @@ class _Trial:
     """One step's scoring."""
 
     def __init__(
-        self, recording: Recording, own: Tensor, blocks: list[Block], size: int, plan: Plan, notices: Notices
+        self,
+        recording: Recording,
+        own: Tensor,
+        blocks: list[Block],
+        size: int | None,
+        plan: Plan,
+        notices: Notices,
     ) -> None:
         self._recording, self._blocks, self._size = recording, blocks, size
         self._plan, self._notices = plan, notices
@@ -74,8 +79,10 @@ class _Trial:
         start, results = plan.path, Results()
         if not plan.repeats or (plan.path is Path.LOOP and (plan.backward or watcher.gradients.were_read)):
             plan.repeats = self._referee.repeats()
+            plan.bare &= not self._recording.strayed
             self._check_cache()
-        for path in (Path.TUNED, Path.BATCHED)[start:] if plan.repeats else ():
+        batches = plan.repeats and (self._size or not sizes.loop_is_faster(self._recording))
+        for path in (Path.TUNED, Path.BATCHED)[start:] if batches else ():
             try:
                 losses = self._checked(path, results)
             except _Unbatchable as error:
@@ -113,18 +120,21 @@ class _Trial:
             return None
         reuse = plan.reuses and bool(self._recording.fixed.results)
         try:
-            losses, canary = loop.quickly(reuse)
+            losses, canary = loop.quickly(reuse, plan.bare)
         except Exception:
             if not reuse:
                 raise
             loop.all()  # It raises again if that is the closure's own fault.
             plan.reuses = False
             return None
-        audited, allowed = self._audited(losses, plan.proven) if reuse else [], referee.allowance(losses)
+        audited, allowed = (
+            self._audited(losses, plan.reuse_is_proven) if reuse else [],
+            referee.allowance(losses),
+        )
         if self._pass(losses, canary, audited, allowed):
-            plan.proven |= reuse and plan.path is Path.LOOP and not losses.flat
+            plan.reuse_is_proven |= reuse and not losses.flat
             return losses
-        plan.reuses &= not reuse
+        plan.reuses = plan.bare = False
         return None
 
     def _pass(self, losses: Losses, canary: float, audited: list[int], allowed: float) -> bool:
@@ -142,7 +152,8 @@ class _Trial:
 
     def _batched(self, path: Path, results: Results) -> tuple[Losses, float]:
         plan = self._plan
-        score = partial(score_batched, self._recording, self._blocks, self._size, path, plan, results)
+        size = self._size or sizes.chunk_size(self._recording, self._blocks, path is Path.TUNED)
+        score = partial(score_batched, self._recording, self._blocks, size, path, plan, results)
         try:
             return score()
         except Exception as error:

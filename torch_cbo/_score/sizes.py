@@ -1,19 +1,64 @@
-"""How many particles to score at once. It follows from sizes, never timings, so that runs repeat exactly."""
+"""How many particles to score at once, if not one by one. It follows from sizes, never timings, so that runs repeat exactly."""
 
 from functools import cache
 
 import torch
+import torch.nn.functional as F
+from torch.nn.parameter import is_lazy
 
 from .._replay.recording import Recording
+from .._swarm.block import Block
+from .._swarm.low_rank import LowRank
+from .kernels import FACTORING
 
 _CACHE_BYTES = 12 * 2**20  # A chunk's largest activation on a CPU.
 _MEMORY_BYTES = 128 * 2**20  # All of a chunk's activations and weights.
+_ALIVE = 3  # Of a call's activations, one in so many is taken to be alive at a time.
+_MANY = 64  # Particles, among which one more is no cost.
 _LARGE_BYTES = 2**19  # An activation whose page faults are worth avoiding.
+# On a CPU, batching slows these: they have no kernel, and vmap's rules copy or use grouped convolutions.
+_AWKWARD = (
+    F.conv3d,
+    F.conv_transpose1d,
+    F.conv_transpose2d,
+    F.conv_transpose3d,
+    F.group_norm,
+    F.instance_norm,
+    F.interpolate,
+)
+_AWKWARD_BYTES = 2**19
+_AMPLE_BYTES = 3 * 2**19  # An activation that keeps a CPU busy without other particles' beside it.
 
 
-def chunk_size(recording: Recording, n_particles: int) -> int:
-    watcher, params = recording.watcher, recording.params
-    size = _MEMORY_BYTES // (watcher.total + sum(p.numel() * p.element_size() for p in params))
+def loop_is_faster(recording: Recording) -> bool:
+    """Batching saves calls, passes over the weights, and work in first layers and convolutions."""
+    watcher, made = recording.watcher, recording.watcher.made
+    awkward, total = sum(made[function] for function in _AWKWARD), made.total()
+    is_ample = watcher.largest >= _AMPLE_BYTES and watcher.paired < total
+    is_ample = is_ample and not (made[F.conv1d] or made[F.conv2d])
+    if not (is_ample or awkward >= max(_AWKWARD_BYTES, total / 8)) or not recording.params[0].is_cpu:
+        return False
+    held = (param for module in recording.reach.modules for param in module.parameters(recurse=False))
+    return (
+        sum({id(param): param.nbytes for param in (*held, *recording.params) if not is_lazy(param)}.values())
+        <= total
+    )
+
+
+def _written_out(recording: Recording, blocks: list[Block]) -> int:
+    """At most, in bytes for each particle."""
+    readers = recording.watcher.reads.readers
+    return sum(
+        param.nbytes
+        for param, block in zip(recording.params, blocks, strict=True)
+        if not (isinstance(block, LowRank) and readers[id(param)] <= FACTORING)
+    )
+
+
+def chunk_size(recording: Recording, blocks: list[Block], has_kernels: bool) -> int:
+    watcher, params, n_particles = recording.watcher, recording.params, len(blocks[0])
+    weights = _written_out(recording, blocks) if has_kernels else sum(param.nbytes for param in params)
+    size = _MEMORY_BYTES // (max(watcher.made.total() // _ALIVE, 2 * watcher.largest) + weights)
     if params[0].device.type == "cpu":
         size = min(size, max(_CACHE_BYTES // watcher.largest, 8 * watcher.shared // watcher.total, 2))
     # A power of two splits no pair, and fills whole vectors when particles become channels.
@@ -21,7 +66,11 @@ def chunk_size(recording: Recording, n_particles: int) -> int:
 
 
 def chunks(count: int, extra: int, size: int) -> list[tuple[int, int]]:
-    """Start and stop, for `count` particles and `extra` more. Those join the last chunk unless it is tiny."""
+    """Start and stop, for `count` particles and `extra` more. Those join the last chunk unless it is tiny.
+
+    Only the first of them is needed. A second keeps a mirrored pair whole.
+    """
+    extra = 1 if size < count < _MANY else extra
     starts = list(range(0, count if size >= min(4, count) else count + extra, size))
     return list(zip(starts, [*starts[1:], count + extra], strict=True))
 

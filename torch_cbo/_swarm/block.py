@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import torch
@@ -41,8 +41,8 @@ class Block(ABC):
         if start == 0 and stop == len(self):
             return self
         if not self.mirrored:
-            return replace(self, rows=self.rows[start:stop])
-        pairs = replace(self, rows=self.rows[start // 2 : (stop + 1) // 2])
+            return type(self)(self.center, self.rows[start:stop], False)
+        pairs = type(self)(self.center, self.rows[start // 2 : (stop + 1) // 2], True)
         if start % 2 == 0 and stop % 2 == 0:
             return pairs
         return pairs.unmirrored().select(start % 2, start % 2 + stop - start)

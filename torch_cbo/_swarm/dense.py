@@ -37,9 +37,11 @@ class Dense(Block):
         return Dense(self.center, self.room, self.mirrored)
 
     def writer(self, out: Tensor) -> Callable[[int], object]:
+        center, rows = self.center, self.rows.unbind()
+
         def write(particle: int) -> Tensor:
             row, sign = self._place(particle)
-            return torch.add(self.center, self.rows[row], alpha=sign, out=out)
+            return (torch.add if sign > 0 else torch.sub)(center, rows[row], out=out)
 
         return write
 

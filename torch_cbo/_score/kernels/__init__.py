@@ -15,9 +15,9 @@ from torch import Tensor
 from ... import _internals
 from . import attention, lookup, norms, products, recurrent
 from .classes import argmax, cross_entropy, over_classes
-from .convolution import conv2d
+from .convolution import conv1d, conv2d
 from .linear import linear
-from .pooling import max_pool2d, per_channel
+from .pooling import max_pool, per_channel, relu
 
 Kernels = dict[Any, Callable[..., Any]]
 
@@ -46,16 +46,25 @@ PRECISE: Kernels = {
     **{function: partial(recurrent.repacked, function) for function in _internals.PACKERS if function},
     F.layer_norm: norms.layer_norm,
     F.batch_norm: norms.batch_norm,
+    F.conv1d: conv1d,
     F.conv2d: conv2d,
-    F.max_pool2d: max_pool2d,
+    F.relu: relu,
+    F.max_pool1d: partial(max_pool, 1),
+    F.max_pool2d: partial(max_pool, 2),
     F.avg_pool2d: partial(per_channel, F.avg_pool2d),
     F.adaptive_avg_pool2d: partial(per_channel, F.adaptive_avg_pool2d),
     torch.argmax: argmax,
     Tensor.argmax: argmax,
 }
-# These sum the classes in another order, which shows once a loss is near 0.
+# These never write out a low-rank matrix that outweighs its activations.
+FACTORING = {
+    *(F.linear, torch.addmm, *_PRODUCTS, F.embedding, F.embedding_bag, F.multi_head_attention_forward),
+    *(F.conv1d, F.conv2d, *(getattr(torch, name + end) for name in _CELLS for end in ("", "_cell"))),
+}
+# These sum the classes in another order, or take tanh from the sigmoid, which shows once a value is near 0.
 KERNELS: Kernels = {
     **PRECISE,
+    torch.lstm: partial(recurrent.layers, partial(recurrent.lstm, squash=recurrent.quick_tanh)),
     F.cross_entropy: cross_entropy,
     F.log_softmax: partial(over_classes, F.log_softmax),
     F.softmax: partial(over_classes, F.softmax),

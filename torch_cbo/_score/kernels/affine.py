@@ -16,7 +16,7 @@ def is_worth_factoring(block: Block | None, rows: int) -> bool:
 
 
 class Affine:
-    """`rows` is how many it will be given for each particle, over all its calls.
+    """`rows` is how many it is given at a time, for each particle.
 
     A `transposed` weight is (in, out). `part` takes some of the outputs, of the weight and the bias alike.
     """
@@ -59,22 +59,21 @@ class Affine:
         return (weights if self._transposed else weights.mT)[..., self._part]
 
     def _corrected(self, x: Tensor, block: LowRank) -> Tensor:
-        """One product with the centre for all particles, and then each one's offset and bias in one pass."""
-        n = self._chunk.size
+        """One product with the centre for all particles, and then each one's offset."""
         if self._factors is None:
             outward, inward = block.unmirrored().factors()[:: -1 if self._transposed else 1]
-            outward = outward[..., self._part]
-            if self._bias is not None:
-                outward = torch.cat([outward, self._bias.expand(n, -1).unsqueeze(1)], dim=1)
-            self._factors = inward, outward
+            self._factors = inward.mT, outward[..., self._part]
         inward, outward = self._factors
-        base = (x.flatten(0, -2) @ self._right(block.center)).unflatten(0, x.shape[:-1])
-        amounts = x.expand(n, -1, -1) @ inward.mT
-        if self._bias is not None:
-            amounts = torch.nn.functional.pad(amounts, (0, 1), value=1.0)
-        if base.dim() == 2:
-            return torch.baddbmm(base, amounts, outward)
-        return base.baddbmm_(amounts, outward.to(base.dtype))
+        result = x.flatten(0, -2) @ self._right(block.center)
+        amounts = x.expand(self._chunk.size, -1, -1) @ inward
+        if x.dim() == 2:
+            result = result.repeat(self._chunk.size, 1)
+        result = result.view(*amounts.shape[:-1], -1)
+        if outward.shape[1] == 1:
+            result.addcmul_(amounts, outward)
+        else:
+            result.baddbmm_(amounts, outward.to(result.dtype))
+        return result if self._bias is None else result.add_(self._bias.unsqueeze(-2))
 
 
 def rows_of(chunk: Chunk, input: Tensor) -> Tensor:

@@ -16,12 +16,19 @@ State = tuple[Tensor, ...]
 Cell = Callable[[Tensor, Tensor, State], State]
 
 
-def lstm(fed: Tensor, recalled: Tensor, state: State) -> State:
+def quick_tanh(x: Tensor) -> Tensor:
+    """Twice as fast on a CPU. Near 0 its error is that of a number near 1."""
+    return (x * 2).sigmoid_().mul_(2).sub_(1) if x.is_cpu and x.dtype == torch.float32 else x.tanh()
+
+
+def lstm(
+    fed: Tensor, recalled: Tensor, state: State, squash: Callable[[Tensor], Tensor] = torch.tanh
+) -> State:
     gates, width = recalled.add_(fed), recalled.shape[-1] // 4
-    news = gates[..., 2 * width : 3 * width].contiguous().tanh_()
+    news = squash(gates[..., 2 * width : 3 * width])
     keep, forget, _, show = gates.sigmoid_().chunk(4, -1)
     memory = news.mul_(keep).addcmul_(forget, state[1])
-    return memory.tanh().mul_(show), memory
+    return squash(memory).mul_(show), memory
 
 
 def gru(fed: Tensor, recalled: Tensor, state: State) -> State:
@@ -63,7 +70,7 @@ def _swept(
     cell: Cell, chunk: Chunk, inputs: list[Tensor], first: State, weights: Sequence[Tensor], has_biases: bool
 ) -> tuple[list[Tensor], State]:
     """One direction of one layer. A time step's input has a row for each sequence that reaches that far."""
-    rows, outputs, state = sum(x.shape[-2] for x in inputs), [], first
+    rows, outputs, state = first[0].shape[1], [], first
     feed, recall = (Affine(chunk, weights[k], weights[k + 2] if has_biases else None, rows) for k in (0, 1))
     project = Affine(chunk, weights[-1], None, rows) if len(weights) % 2 else None
     for x in inputs:
