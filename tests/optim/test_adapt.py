@@ -240,3 +240,11 @@ def test_groups_and_particles_may_be_added_and_set_in_mid_run():
     optimizer.particles = optimizer.particles + torch.randn(16, 13)
     factors(optimizer, lambda: (a - 5).square().sum() + (b + 100).square().sum(), 250)
     torch.testing.assert_close(flat([a, b]), torch.tensor([5.0] * 10 + [-100] * 3), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("start, ripple, leaps", [(0.0, 1, True), (0.01, 1, False), (0.0, 0, False)])
+def test_only_zero_weights_on_a_rugged_loss_start_with_a_leap(start, ripple, leaps):
+    x, waves = torch.full((16,), start, requires_grad=True), 300 * torch.arange(64.0).sin().view(16, 4)
+    optimizer = CBO([x], n_particles=32, seed=0)
+    optimizer.step(lambda: ripple * (x @ waves + 1).sin().sum() + (x - 1).square().mean())
+    assert (optimizer.diagnostics.factor == 3) == leaps

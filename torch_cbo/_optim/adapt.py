@@ -56,9 +56,12 @@ def verdict(swarm: Swarm, settings: Settings, scores: Tensor) -> Verdict | None:
     if not (swarm.size and swarm.scouts and (pace := _pace(swarm, settings))):
         return None
     mirrored = next(iter(swarm.blocks.values())).mirrored
-    reading = scouts.read(scores.tolist(), swarm.scouts, mirrored)
-    count = sum(map(Tensor.numel, swarm.consensus.values()))
-    return reading and steering.judge(swarm.size, reading, swarm.scouts, swarm.n_particles, count, pace)
+    if (reading := scouts.read(scores.tolist(), swarm.scouts, mirrored)) is None:
+        return None
+    sizes = swarm.n_particles, sum(map(Tensor.numel, swarm.consensus.values())), pace
+    is_blank = not swarm.size.reach.seen and not any(map(Tensor.any, swarm.consensus.values()))
+    first = steering.leap(swarm.size, reading, *sizes) if is_blank else None
+    return first or steering.judge(swarm.size, reading, swarm.scouts, *sizes)
 
 
 def verdict_of_samples(

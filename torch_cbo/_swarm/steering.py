@@ -24,6 +24,7 @@ _DELICATE = 0.3  # A model that needs a smaller factor has much to lose by follo
 _SLIGHT = 0.75  # A first reach that is no cause for alarm, however few the particles.
 _STEADY = 0.3  # The `jumps` of a loss that a new batch hardly changes.
 _RUGGED_REACH = 2.5  # About where the reach of a rugged loss levels off, whatever the size.
+_LEAP = 3.0  # The first growth from a blank start, which simulators' policies usually have.
 _YOUTH = 400  # Steps. In a longer run, the noise that a wide swarm leaves in the weights counts for more.
 _FEW = 16  # Weights for each particle. With more, no single particle finds much, and averaging is better.
 _PER_SAMPLE_BAND = 0.05, 1.0
@@ -138,6 +139,17 @@ def _to_one_fifth(size: Size, pace: float) -> Size:
     """Rechenberg's rule of success, for a few weights on a rugged loss. Bolder at first, to leave traps."""
     target = _ONE_FIFTH * pace * (1 + _rate(size) ** 2)
     return size.grown((target / max(size.reach.mean, target / 2)) ** _rate(size))
+
+
+def leap(size: Size, reading: Reading, n: int, d: int, pace: float) -> Verdict | None:
+    """The first step from weights that are all 0, where there is no model to harm.
+
+    With few weights on a rugged loss, a narrow swarm would settle in the nearest trap before it had grown.
+    """
+    reach, roughness = _ratios(reading)
+    if d <= _FEW * n and reading.beaten and roughness > _ROUGH and reach < _RUGGED_REACH:
+        return Verdict(_noted(size, reading, pace).grown(_LEAP))
+    return None
 
 
 def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: float) -> Verdict:
