@@ -9,6 +9,7 @@ from helpers import check, last_losses, probe, written_out
 from torch import nn
 
 from torch_cbo import CBO
+from torch_cbo._score.kernels import convolution, pooling
 
 SWARMS = pytest.mark.parametrize(
     "swarm",
@@ -111,6 +112,76 @@ def test_convolution_options(swarm, options):
     check(model.parameters(), lambda: probe(model(x).view(2, -1)), **swarm)
 
 
+@SWARMS
+@pytest.mark.parametrize("frozen", [None, "0.weight", "2.weight"])
+@pytest.mark.parametrize(
+    "kind, shape", [(nn.Conv2d, (1, 32, 3, 2)), (nn.Conv2d, (3, 32, 9, 8)), (nn.Conv1d, (2, 32, 3))]
+)
+def test_wide_convolutions(swarm, frozen, kind, shape, monkeypatch):
+    monkeypatch.setattr(convolution, "_LARGE", 0)
+    model = nn.Sequential(
+        kind(32, 40, 3, 1, 1), nn.ReLU(), kind(40, 32, 3, 2, 2, 2), kind(32, 64, 1, groups=2)
+    )
+    if frozen:
+        model.get_parameter(frozen).requires_grad_(False)
+    x, pool = torch.randn(shape), F.max_pool2d if len(shape) == 4 else F.max_pool1d
+    check(model.parameters(), lambda: probe(pool(model(x), 3, 2, 1)), lr=0.2, **swarm)
+
+
+@SWARMS
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"stride": 2, "padding": 1}, {"dilation": 2, "padding": "same"}, {"groups": 3, "bias": False}],
+    ids=str,
+)
+@pytest.mark.parametrize("pool", [nn.MaxPool1d(2), nn.MaxPool1d(3, 2, 1, ceil_mode=True)])
+def test_convolutions_in_one_dimension(swarm, options, pool):
+    model = nn.Sequential(nn.Conv1d(6, 6, 3, **options), pool, nn.Conv1d(6, 9, 3, **options))
+    x = torch.randn(2, 6, 21)
+    check(model.parameters(), lambda: probe(model(x)) + probe(model(x[0])), **swarm)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda h, rectified: F.max_pool2d(rectified, 2),
+        lambda h, rectified: F.max_pool2d(rectified, 3, 2, 1).sum() + h + rectified,
+        lambda h, rectified: F.max_pool2d(h.neg_(), 2) + F.max_pool2d(rectified, 2),
+        lambda h, rectified: F.max_pool2d(rectified, 2) + F.max_pool2d(rectified.sub_(1), 2),
+        lambda h, rectified: F.max_pool2d(F.relu(rectified - 0.1), 2) + F.avg_pool2d(rectified, 2),
+        lambda h, rectified: torch.cat([rectified, F.relu(rectified)]),
+    ],
+)
+def test_a_relu_that_waits_for_pooling(use, monkeypatch):
+    monkeypatch.setattr(pooling, "_LARGE", 0)
+    model, x = nn.Conv2d(2, 3, 3), torch.randn(2, 2, 9, 7)
+    check(model.parameters(), torch.no_grad()(lambda: probe(use(h := model(x), F.relu(h)))))
+
+
+@pytest.mark.parametrize("training", [True, False])
+@pytest.mark.parametrize("affine", [True, False])
+@pytest.mark.parametrize("shape", [(6, 3), (4, 3, 5), (4, 3, 2, 5), (2, 3, 40, 40), (2, 3, 2, 2, 2)])
+def test_batch_norm(shape, affine, training):
+    norm = {2: nn.BatchNorm1d, 3: nn.BatchNorm1d, 4: nn.BatchNorm2d, 5: nn.BatchNorm3d}[len(shape)]
+    model, x, gain = norm(3, affine=affine), torch.randn(shape), nn.Parameter(torch.randn(shape))
+    model(3 * x + 1)
+    model.train(training)
+    check([gain, *model.parameters()], lambda: probe(model(x * gain) * model(x)), model=model, n_particles=5)
+
+
+@pytest.mark.parametrize("options", [{}, {"bias": False}, {"elementwise_affine": False}], ids=str)
+@pytest.mark.parametrize("frozen", [False, True])
+def test_layer_norm(options, frozen):
+    model = nn.LayerNorm((2, 3), **options).requires_grad_(not frozen)
+    x, gain = torch.randn(4, 2, 3), nn.Parameter(torch.randn(3))
+    check([gain, *model.parameters()], lambda: probe(model(x * gain) + model(x) + model(x[0] + gain)))
+
+
+def test_cross_entropy_over_a_vocabulary():
+    gain, logits, y = nn.Parameter(torch.ones(1)), torch.randn(40, 30_000), torch.arange(40)
+    check([gain], lambda: F.cross_entropy(logits * gain, y, ignore_index=3), chunk_size=4)
+
+
 @pytest.mark.parametrize("shape", [(2, 1, 6, 6), (1, 1, 3, 3), (1, 6, 6)])
 @pytest.mark.parametrize("frozen", ["0.weight", "1.weight", "1.bias"])
 def test_convolutions_of_one_channel_and_partly_frozen(shape, frozen):
@@ -156,6 +227,14 @@ def test_autocast_scores_in_low_precision_and_the_weights_keep_theirs(swarm):
 
     optimizer = check([*first.parameters(), *model.parameters()], closure, tolerance=0.02, **swarm)
     assert seen == {torch.bfloat16} and optimizer.particles.dtype == first.weight.dtype == torch.float32
+
+
+@SWARMS
+def test_autocast_on_sequences(swarm):
+    model = nn.Sequential(nn.Embedding(9, 24), nn.TransformerEncoderLayer(24, 2, 32, 0), nn.Conv1d(2, 2, 1))
+    tokens = torch.randint(9, (3, 2))
+    closure = torch.autocast("cpu", torch.bfloat16)(lambda: probe(model(tokens).float()))
+    check(model.parameters(), closure, tolerance=0.02, **swarm)
 
 
 def test_chunk_size_changes_only_rounding():

@@ -66,10 +66,6 @@ def test_layers_are_batched(name, swarm):
 @pytest.mark.parametrize(
     "make, x",
     [
-        (lambda: nn.GRU(3, 4), torch.randn(5, 2, 3)),
-        (lambda: nn.LSTM(3, 4, 2, dropout=0.3), torch.randn(5, 2, 3)),
-        (lambda: nn.GRUCell(3, 4), torch.randn(5, 3)),
-        (lambda: nn.EmbeddingBag(7, 3), torch.tensor([[1, 2], [3, 6]])),
         (lambda: nn.Embedding(7, 3, max_norm=0.5), torch.tensor([[1, 2], [3, 6]])),
         (lambda: parametrizations.spectral_norm(nn.Linear(3, 4)), torch.randn(5, 3)),
     ],

@@ -70,15 +70,14 @@ def moved(
     weights = gibbs_weights(scores, beta)
     if verdict and verdict.stay:
         return Record(losses, weights, beta, settings, swarm, adapt.redrawn(sized, coming))
-    homes = _homes(settings)
-    means = team.total(swarm.mean_offsets(weights, len(finite) < len(scores), homes))
+    means = team.total(swarm.mean_offsets(weights, len(finite) < len(scores), homes(settings)))
     spare, kept = run.last.release() if run.last else None, outcome.kept(settings) | dict.fromkeys(held)
     after = sized.moved(means, settings.rule, coming.scale, spare, kept)
     after = adapt.scouted(swarm, after, coming, means, scores, weights, kept)
     return Record(losses, weights, beta, settings, swarm, after)
 
 
-def _homes(settings: Settings) -> dict[int, Tensor]:
+def homes(settings: Settings) -> dict[int, Tensor]:
     """A large low-rank swarm keeps its consensus in the parameters themselves, which scoring has overwritten.
 
     So a step holds one copy of the weights, to go back to, and there is none between steps.

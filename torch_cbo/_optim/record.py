@@ -50,10 +50,10 @@ class Record:
             )
         return self.record
 
-    def settle(self) -> None:
-        """Measure the move at once, and let go of `before`. `after` may lie in the parameters, which change."""
+    def settle(self, after: Swarm) -> None:
+        """Measure the move at once, and let go of both swarms for one that lies in the parameters."""
         self.describe().as_dict()
-        self.before = self.after
+        self.before = self.after = after
 
     def release(self) -> Swarm:
         """Give up `before`, after completing the record if the user still holds it."""

@@ -126,7 +126,7 @@ class Run:
     def finish(self, settings: Settings, after: Swarm, record: Record) -> None:
         write(list(settings.params.values()), list(after.consensus.values()))
         if settings.is_large:
-            record.settle()
+            record.settle(after := after.housed(move.homes(settings)))
         self.replace_swarm(after)
         self.last = record
 

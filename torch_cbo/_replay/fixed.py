@@ -1,8 +1,8 @@
 """Calls of modules that no particle can change, as a frozen backbone's. Replays reuse their results.
 
 A call qualifies if it reads nothing that came from a parameter, and does nothing that a replay could miss:
-what it draws, and what it writes to older tensors, is made up for, and anything else rules it out. Once a value
-that depends on the parameters has reached Python, calls may differ by particle, and no more are noted.
+its random draws and its writes to its own buffers are made up for, and any other effect rules it out. Once a
+value that depends on the parameters is out of sight, calls may differ by particle, and no more are noted.
 """
 
 from collections import Counter

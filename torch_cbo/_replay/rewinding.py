@@ -1,5 +1,5 @@
-"""Takes a journal back to its start, many times. Most of a model's dicts never change, so they are compared in
-one sweep and not one by one."""
+"""Takes a journal back to its start, many times. Most of a model's dicts never change, so they are compared
+in one sweep and not one by one."""
 
 from itertools import chain
 from operator import is_

@@ -1,6 +1,6 @@
 """Calls of modules that end before any value of a particle's has reached Python.
 
-Every replay of one runs the operations that the ordinary call ran, whose writes are known. So it needs no guard.
+A replay of one runs the operations that the ordinary call ran, whose writes are known, and needs no guard.
 """
 
 import torch

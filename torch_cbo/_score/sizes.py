@@ -1,4 +1,7 @@
-"""How many particles to score at once, if not one by one. It follows from sizes, never timings, so that runs repeat exactly."""
+"""How many particles to score at once, if more than one.
+
+It follows from sizes, never timings, so that runs repeat exactly.
+"""
 
 from functools import cache
 
@@ -11,7 +14,7 @@ from .._swarm.block import Block
 from .._swarm.low_rank import LowRank
 from .kernels import FACTORING
 
-_CACHE_BYTES = 12 * 2**20  # A chunk's largest activation on a CPU.
+_CACHE_BYTES = 20 * 2**20  # A chunk's largest activation on a CPU.
 _MEMORY_BYTES = 128 * 2**20  # All of a chunk's activations and weights.
 _ALIVE = 3  # Of a call's activations, one in so many is taken to be alive at a time.
 _MANY = 64  # Particles, among which one more is no cost.

@@ -10,6 +10,8 @@ from .block import Block
 from .noise import Draws
 from .update import product
 
+_TALL = 64  # Rows for each column, as in an embedding table.
+
 
 class LowRank(Block):
     """The tensor is seen as a matrix (out, in). `rows` is (m, rank, out + in): both factors, side by side."""
@@ -28,7 +30,7 @@ class LowRank(Block):
         if self.rows.shape[1] > 1:
             return super().write_out()
         left, right = self.unmirrored().factors()
-        return torch.addcmul(self.center.flatten(1), left.mT, right).view(len(self), *self.center.shape)
+        return (left.mT * right).view(len(self), *self.center.shape).add_(self.center)
 
     def joined_by(self, point: Tensor) -> "LowRank":
         """The swarm is drawn anew about the consensus at each step, so `point` is its centre."""
@@ -36,13 +38,14 @@ class LowRank(Block):
 
     def writer(self, out: Tensor) -> Callable[[int], object]:
         left, right = self.factors()
-        if left.shape[1] > 1:
+        if left.shape[1] > 1 or out.dtype != left.dtype:
             return lambda particle: out.copy_(self.select(particle, particle + 1).write_out()[0])
         left, right = left.view(*left.shape[::2], *[1] * (out.dim() - 1)), right.unflatten(2, out.shape[1:])
 
         def write(particle: int) -> Tensor:
             row, sign = self._place(particle)
-            return torch.addcmul(self.center, left[row], right[row], value=sign, out=out)
+            offset = torch.mul(left[row], right[row], out=out)  # Not addcmul, which may round otherwise.
+            return torch.add(self.center, offset, alpha=sign, out=out)
 
         return write
 
@@ -71,8 +74,11 @@ class LowRank(Block):
 
     def combine_into(self, coefficients: Tensor, out: Tensor) -> Tensor:
         left, right = self.factors()
-        weighted = right * coefficients[:, None, None]
-        torch.mm(left.flatten(0, 1).T, weighted.flatten(0, 1), out=out.view(len(out), -1))
+        if left.numel() > _TALL * right.numel():
+            right = right * coefficients[:, None, None]
+        else:
+            left = left * coefficients[:, None, None]
+        torch.mm(left.flatten(0, 1).T, right.flatten(0, 1), out=out.view(len(out), -1))
         return out
 
     def square_distances(self, point: Tensor | float) -> Tensor:

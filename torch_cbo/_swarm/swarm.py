@@ -150,6 +150,17 @@ class Swarm:
         blocks = {i: replace(self.blocks[i], center=center) for i, center in consensus.items()}
         return replace(self, blocks=self.blocks | blocks, consensus=self.consensus | consensus)
 
+    def housed(self, homes: dict[int, Tensor]) -> "Swarm":
+        """With these tensors, which equal the consensus, in its place."""
+        blocks = {
+            i: replace(b, center=homes[i])
+            for i, b in self.blocks.items()
+            if i in homes and isinstance(b, LowRank)
+        }
+        return replace(
+            self, blocks=self.blocks | blocks, consensus=self.consensus | {i: homes[i] for i in blocks}
+        )
+
     def placed(self, particles: Tensor) -> "Swarm":
         """The swarm at `particles`, (N, d). A centre of zero lets them be read back exactly."""
         held = particles[self.share.start : self.share.stop]

@@ -42,8 +42,8 @@ def _attended(
         return _spelt_out(q, k, v, mask, dropout, scale, blanks=True)[0]
     if mask is not None:
         mask = mask[0] if mask.shape[:2] == (1, 1) else mask.expand(*q.shape[:2], -1, -1, -1).flatten(0, 1)
-    joined = (part.flatten(0, 1) for part in (q, k, v))
-    return F.scaled_dot_product_attention(*joined, mask, 0.0, is_causal, **options).unflatten(0, q.shape[:2])
+    q, k, v, lead = q.flatten(0, 1), k.flatten(0, 1), v.flatten(0, 1), q.shape[:2]
+    return F.scaled_dot_product_attention(q, k, v, mask, 0.0, is_causal, **options).unflatten(0, lead)
 
 
 def scaled_dot_product(

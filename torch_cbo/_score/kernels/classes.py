@@ -10,6 +10,7 @@ from torch import Tensor
 from ..chunk import Chunk
 
 _MOST_CLASSES = 256  # A longer axis is fast as it is, and torch sums it more accurately when it is the last.
+_LONG = 2**20  # Logits.
 
 
 def _suits(input: Tensor) -> bool:
@@ -19,10 +20,20 @@ def _suits(input: Tensor) -> bool:
     return input.dim() == 2 and input.shape[1] <= _MOST_CLASSES and not is_half
 
 
+def long_cross_entropy(chunk: Chunk, input: Tensor, target: Tensor, **options: Any) -> Tensor | None:
+    """Over a vocabulary: a particle at a time, so that only one's log-probabilities are ever in memory."""
+    if input.numel() < _LONG or chunk.any_varies(target, options["weight"]):
+        return None
+    if (logits := chunk.stack(input)) is None:
+        return None
+    options["weight"] = chunk.swap(options["weight"])
+    return chunk.wrap(torch.stack([F.cross_entropy(own, chunk.swap(target), **options) for own in logits]))
+
+
 def cross_entropy(chunk: Chunk, input: Tensor, target: Tensor, **options: Any) -> Tensor | None:
     logits, weight = chunk.stack(input), options["weight"]
     if logits is None or not _suits(input) or target.dtype != torch.int64:
-        return None
+        return long_cross_entropy(chunk, input, target, **options)
     if options["size_average"] is not None or options["reduce"] is not None:
         return None
     if chunk.stack(target) is not None or (weight is not None and chunk.stack(weight) is not None):

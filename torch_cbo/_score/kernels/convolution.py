@@ -88,11 +88,12 @@ def _convolved(
     """`images` are (B, C, H, W), if the particles share them, or (n, B, C, H, W)."""
     n, (out, channels), block = chunk.size, weight.shape[:2], chunk.block(weight)
     shape = (channels, *[1] * (4 - weight.dim()), *weight.shape[2:])
+    stride, padding, dilation = options
     pixels = images.shape[-4] * images.shape[-2:].numel()
 
     def convolve(inputs: Tensor, filters: Tensor, biases: Tensor | None = None, times: int = 1) -> Tensor:
         filters = filters if filters.shape[1:] == shape else filters.reshape(-1, *shape)
-        return F.conv2d(inputs, filters, biases, *options, groups * times)
+        return F.conv2d(inputs, filters, biases, stride, padding, dilation, groups * times)
 
     if not chunk.any_varies(weight):
         result = convolve(fold(images), chunk.swap(weight)).unflatten(0, (n, -1))

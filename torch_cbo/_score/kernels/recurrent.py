@@ -1,4 +1,4 @@
-"""LSTM, GRU and plain recurrent layers, which vmap refuses. Each time step is one product for all particles."""
+"""LSTM, GRU and plain recurrent layers, which vmap refuses. A time step serves all particles at once."""
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate
@@ -11,8 +11,8 @@ from torch import Tensor
 from ..chunk import Chunk
 from .affine import Affine
 
-# From the input's product, the state's product and the state, to the next state. It may overwrite both products.
 State = tuple[Tensor, ...]
+# From the input's product, the state's product and the state, to the next state. It may overwrite a product.
 Cell = Callable[[Tensor, Tensor, State], State]
 
 
