@@ -42,7 +42,6 @@ class Recording:
         self.writes, self.reach = Writes(self.journal), Reach(self.journal)
         self.watcher = Watcher(self.journal, self.writes, params, per_sample)
         self.fixed, self.straight = Fixed(self.journal, self.watcher), Straight(self.watcher)
-        self.strayed = False  # Whether a replay has changed, or met, what the ordinary call did not.
         self.rewind: Callable[[], None] = partial(self.journal.restore, {})
         self._muted: list[nn.Module] = []
         self._hidden: list[tuple[dict[str, Any], Any]] = []  # Modules' attributes, and their own forward.
@@ -170,7 +169,6 @@ class Recording:
                 attributes, own = self._hidden.pop()
                 attributes.pop("forward", None) if own is None else attributes.update(forward=own)
             del modules[count:]
-            self.strayed |= len(self.journal) > entries
             self.journal.drop(entries)
 
     def _replay(self) -> Any:

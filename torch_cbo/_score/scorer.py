@@ -78,8 +78,9 @@ class _Trial:
         plan, watcher, reason = self._plan, self._recording.watcher, None
         start, results = plan.path, Results()
         if not plan.repeats or (plan.path is Path.LOOP and (plan.backward or watcher.gradients.were_read)):
+            touched = len(watcher.writes.touched)
             plan.repeats = self._referee.repeats()
-            plan.bare &= not self._recording.strayed
+            plan.bare &= len(watcher.writes.touched) == touched  # Or replays write what the call did not.
             self._check_cache()
         batches = plan.repeats and (self._size or not sizes.loop_is_faster(self._recording))
         for path in (Path.TUNED, Path.BATCHED)[start:] if batches else ():
