@@ -7,6 +7,7 @@ from typing import Any
 import peers
 import torch
 import torch.nn.functional as F
+from by_hand import by_hand
 from common import MODELS, Trainer, cbo, milliseconds, table
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
@@ -40,6 +41,7 @@ def rows(name: str) -> Iterator[list[str]]:
         "bfloat16 autocast": in_bfloat16(ours()),
     }
     if name != "cnn":
+        steps["the same arithmetic by hand"] = stepper(by_hand(MODELS[name]()))
         steps["rank=1, N=512"] = ours(rank=1, n_particles=512)
     square = torch.randn(1024, 1024)
     times = milliseconds({**steps, "product": lambda: square @ square}, 1.5 if name == "cnn" else 0.5)

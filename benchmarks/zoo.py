@@ -20,20 +20,26 @@ def optimizer_for(animal: Animal) -> CBO:
 
 
 def timed(name: str) -> list[str]:
-    """The plain passes load no weights. They may take torch's fused paths for inference."""
+    """The plain passes may take torch's fused paths. Only those of a looped model load weights."""
     torch.manual_seed(0)
     animal = ZOO[name]()
     optimizer = optimizer_for(animal)
     n = optimizer.defaults["n_particles"]
 
+    params = animal.params
+    loaded = params if name.endswith("looped") else []
+    particles = [[param.detach().clone() for param in loaded] for _ in range(n + 1)]
+
     @torch.no_grad()
     def passes() -> None:
-        for _ in range(n + 1):
+        for particle in particles:
+            for param, value in zip(loaded, particle, strict=True):
+                param.copy_(value)
             animal.loss()
 
     torch.empty(31 * MIB, dtype=torch.uint8)  # As in speed.py: it spares the plain passes their page faults.
     step, plain = milliseconds({0: lambda: optimizer.step(animal.loss), 1: passes}, 0.3, 3).values()
-    weights = sum(param.numel() for param in animal.params)
+    weights = sum(param.numel() for param in params)
     swarm = f"N={n}" + ", rank=1" * ("rank" in animal.settings)
     return [name, f"{weights:,}", swarm, f"{step:,.1f}", f"{step / plain:.2f}"]
 

@@ -56,8 +56,8 @@ def conv1d() -> Animal:
     return classifier(torch.randn(32, 4, 128), *layers, *head)
 
 
-def embedding() -> Animal:
-    layers = nn.Embedding(50_000, 64), Apply(lambda h: h.mean(1)), nn.Linear(64, 10)
+def embedding(*reader: nn.Module) -> Animal:
+    layers = nn.Embedding(50_000, 64), *reader, Apply(lambda h: h.mean(1)), nn.Linear(64, 10)
     return classifier(torch.randint(50_000, (128, 32)), *layers, rank=1)
 
 
@@ -123,6 +123,7 @@ ZOO: dict[str, Callable[[], Animal]] = {
     "conv1d": conv1d,
     "conv3d": volumes,
     "embedding": embedding,
+    "embedding-gru": lambda: embedding(nn.GRU(64, 64, batch_first=True), Apply(lambda out: out[0])),
     "vit": vit,
     "resnet18": partial(resnet18, nn.Module, **LOW_RANK),
     "resnet18-norms": partial(resnet18, nn.BatchNorm2d, **FEW),

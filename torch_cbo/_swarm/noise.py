@@ -63,11 +63,13 @@ class Slab:
         count = self.size * out.shape[1:].numel()
         index = _random_bytes(-(-count // 64) * 8, self.generator, out.device)
         table = _sign_table(out.dtype, out.device) * scale
-        if count == out.numel() and count % 8 == 0:
-            torch.index_select(table, 0, index[: count // 8], out=out.view(-1, 8))
+        first, skipped = divmod(self.kept.start * out.shape[1:].numel(), 8)
+        index = index[first : first + (skipped + out.numel() + 7) // 8]  # Other processes have the rest.
+        if not skipped and out.numel() % 8 == 0:
+            torch.index_select(table, 0, index, out=out.view(-1, 8))
             return out
-        signs = table.index_select(0, index).view(-1)[:count]
-        return out.copy_(signs.view(self.size, *out.shape[1:])[self.kept])
+        signs = table.index_select(0, index)
+        return out.copy_(signs.view(-1)[skipped : skipped + out.numel()].view(out.shape))
 
 
 @dataclass(frozen=True)
