@@ -18,7 +18,7 @@ SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "HalfCheetah-v5": {
         "CBO": {"standardise": True},
-        "ARS": {"standardise": True, "step": 0.02, "noise": 0.1, "directions": 2, "top": 1},
+        "ARS": {"standardise": True, "step": 0.02, "noise": 0.03, "directions": 8, "top": 4},
         "CMA-ES": {"standardise": True, "sigma": 0.1, "population": 16},
     },
     "Hopper-v5": {

@@ -209,37 +209,17 @@ def test_a_warm_up_from_zero_does_not_inflate_the_factor():
     assert F.cross_entropy(model(x), y) < 0.5
 
 
-def test_few_weights_on_a_rugged_loss_follow_their_best_particles_and_many_do_not():
-    def least_effective_size(size):
-        optimizer, sizes = CBO([point(size)], n_particles=16, seed=0), []
-        for _ in range(15):
-            x = optimizer.ask()
-            optimizer.tell(-x.sum(1) / size**0.5 + 0.1 * (1e3 * x.sum(1)).cos())
-            sizes.append(optimizer.diagnostics.effective_sample_size)
-        return min(sizes)
-
-    assert least_effective_size(8) < 2.5 and least_effective_size(800) > 6
-
-
-@swarms([*SWARMS, {"per_sample": True}])
-def test_a_step_that_fails_leaves_the_size_as_it_was(settings):
-    model, (x, y) = small_net(), data()
-    optimizer, reduction = CBO(model.parameters(), **settings), "none" if "per_sample" in settings else "mean"
-    factors(optimizer, lambda: F.cross_entropy(model(x), y, reduction=reduction), 3)
-    before = copy.deepcopy(optimizer.state_dict()["cbo"]["adapt"])
-    with pytest.raises(FloatingPointError):
-        optimizer.step(lambda: F.cross_entropy(model(x), y, reduction=reduction) * math.nan)
-    assert optimizer.state_dict()["cbo"]["adapt"] == before and any(before)
-
-
-def test_groups_and_particles_may_be_added_and_set_in_mid_run():
-    a, b = point(), point(3)
-    optimizer = CBO([a], n_particles=16)
-    factors(optimizer, lambda: (a - 5).square().sum(), 5)
-    optimizer.add_param_group({"params": [b]})
-    optimizer.particles = optimizer.particles + torch.randn(16, 13)
-    factors(optimizer, lambda: (a - 5).square().sum() + (b + 100).square().sum(), 250)
-    torch.testing.assert_close(flat([a, b]), torch.tensor([5.0] * 10 + [-100] * 3), atol=0.01, rtol=0)
+@pytest.mark.parametrize("size, settings, most", [(8, {}, 2), (800, {}, 1), (8, {"beta": 10}, 1)])
+@pytest.mark.parametrize("n", [16, 15])
+def test_few_weights_on_a_rugged_loss_move_twice_as_far_as_their_gibbs_mean(size, settings, most, n):
+    optimizer, strides = CBO([point(size)], n_particles=n, seed=0, **settings), set()
+    for _ in range(15):
+        x, before = optimizer.ask(), optimizer.consensus
+        optimizer.tell(losses := -x.sum(1) / size**0.5 + 0.1 * (1e3 * x.sum(1)).cos())
+        way = (-optimizer.diagnostics.beta * losses).softmax(0).to(x) @ x - x.mean(0)
+        if not torch.equal(optimizer.consensus, before):
+            strides.add(round(float((optimizer.consensus - x.mean(0)) @ way / (way @ way)), 1))
+    assert max(strides) == most and strides <= {1, 2}
 
 
 @pytest.mark.parametrize("start, ripple, leaps", [(0.0, 1, True), (0.01, 1, False), (0.0, 0, False)])

@@ -66,14 +66,19 @@ def moved(
         sized, coming = replace(swarm, size=verdict.size), replace(settings, factor=verdict.size.factor)
     if len(held) == len(settings.params):
         return Record(losses, losses, math.nan, settings, swarm, replace(sized, steps=swarm.steps + 1))
-    beta = choose_beta(finite, bool(verdict and verdict.greedy)) if settings.beta is None else settings.beta
+    beta = choose_beta(finite) if settings.beta is None else settings.beta
     weights = gibbs_weights(scores, beta)
     if verdict and verdict.stay:
         return Record(losses, weights, beta, settings, swarm, adapt.redrawn(sized, coming))
-    means = team.total(swarm.mean_offsets(weights, len(finite) < len(scores), homes(settings)))
+    pulls, all_finite = weights, len(finite) == len(scores)
+    if verdict and verdict.stride and settings.beta is None and all_finite:
+        pulls = 2 * weights - 1 / len(
+            weights
+        )  # From the swarm's plain mean, twice the way to its Gibbs mean.
+    means = team.total(swarm.mean_offsets(pulls, not all_finite, homes(settings)))
     spare, kept = run.last.release() if run.last else None, outcome.kept(settings) | dict.fromkeys(held)
     after = sized.moved(means, settings.rule, coming.scale, spare, kept)
-    after = adapt.scouted(swarm, after, coming, means, scores, weights, kept)
+    after = adapt.scouted(swarm, after, coming, means, scores, pulls, kept)
     return Record(losses, weights, beta, settings, swarm, after)
 
 

@@ -9,7 +9,6 @@ from torch import Tensor
 # With beta=None, the effective sample size as a share of the finite losses. The optimum is broad: from 0.25
 # to 0.6, MNIST's models and small tanh networks train about as well.
 EFFECTIVE_SHARE = 0.4
-_GREEDY_SHARE = 1 / 16  # Beside one particle, where `adapt` finds the loss rugged and the moves too short.
 
 # With g the gap of the particle ranked at the target size, the wanted β lies between 0.02/g and 20/g.
 _LOW, _HIGH, _POINTS = 0.02, 20.0, 32
@@ -36,15 +35,13 @@ def gibbs_weights(losses: Tensor, beta: float) -> Tensor:
     return gaps.mul_(-beta).nan_to_num_(-math.inf, neginf=-math.inf).softmax(-1)
 
 
-def choose_beta(finite: list[float], greedy: bool = False) -> float:
+def choose_beta(finite: list[float]) -> float:
     """The β at which these losses' weights have the target effective sample size; 0 if they are all equal.
 
     It tries a whole grid at once, which takes far fewer calls than bisection.
     """
     ranked = sorted(finite)
     target, ties = EFFECTIVE_SHARE * len(ranked), bisect_right(ranked, ranked[0])
-    if greedy:
-        target = min(target, 1 + _GREEDY_SHARE * len(ranked))
     if ties == len(ranked):
         return 0.0
     scale = ranked[max(int(target), ties)] - ranked[0]

@@ -34,7 +34,7 @@ _OVERSHOOT = -0.1  # The `onward` at which the samples ask with one voice to und
 class Verdict(NamedTuple):
     size: Size
     stay: bool = False  # The swarm was too wide to say anything of the centre, and must not move it.
-    greedy: bool = False  # The best few particles are worth following.
+    stride: bool = False  # The move should go twice as far as the Gibbs mean.
 
 
 def _clip(value: float, limit: float) -> float:
@@ -167,19 +167,19 @@ def judge(size: Size, reading: Reading, scouts: Scouts, n: int, d: int, pace: fl
     bold = few and seen > 0 and (steady or size.factor > _DELICATE)
     rugged = _is_rugged(size, reading)
     roams = bold and rugged and size.kept.mean + 2 * error > _LASTING
-    greedy = bold and rough and reading.beaten and onward > (-2 * error if roams or steady else error)
+    stride = bold and rough and reading.beaten and onward > (-2 * error if roams or steady else error)
     if roams and size.trusted and not (steady and onward > _SHORT):
-        return Verdict(_to_one_fifth(size, pace), greedy=greedy)
+        return Verdict(_to_one_fifth(size, pace), stride=stride)
     if steady and onward + error < 0 and not (roams and reading.beaten):  # No batch is to blame.
         return Verdict(size.grown(2 ** _clip(2 * max(_rate(size), 0.2) * onward, 1)))
     low, high = _band(size, n, noise, error, rugged)
     if few and rough and steady and onward + error >= 0:
         if size.jumps.seen and seen and size.reach.mean < _RUGGED_REACH * pace:
-            return Verdict(_led_by_scouts(size, eager), greedy=greedy)
+            return Verdict(_led_by_scouts(size, eager), stride=stride)
         high = max(high, 2 * _RUGGED_REACH) if reading.beaten else min(high, max(2 * low, n / 8))
     sway = _SWAY * math.sqrt(n * size.center.variance) * pace
     wide = size.excess.mean / max(sway, 1e-300) if size.reach.seen > 6 else 0.0
-    return Verdict(_steered(size, low * pace, high * pace, wide, eager), greedy=greedy)
+    return Verdict(_steered(size, low * pace, high * pace, wide, eager), stride=stride)
 
 
 def judge_samples(size: Size, reading: Reading, pace: float) -> Verdict:
