@@ -228,3 +228,24 @@ def test_only_zero_weights_on_a_rugged_loss_start_with_a_leap(start, ripple, lea
     optimizer = CBO([x], n_particles=32, seed=0)
     optimizer.step(lambda: ripple * (x @ waves + 1).sin().sum() + (x - 1).square().mean())
     assert (optimizer.diagnostics.factor == 3) == leaps
+
+
+@swarms([*SWARMS, {"per_sample": True}])
+def test_a_step_that_fails_leaves_the_size_as_it_was(settings):
+    model, (x, y) = small_net(), data()
+    optimizer, reduction = CBO(model.parameters(), **settings), "none" if "per_sample" in settings else "mean"
+    factors(optimizer, lambda: F.cross_entropy(model(x), y, reduction=reduction), 3)
+    before = copy.deepcopy(optimizer.state_dict()["cbo"]["adapt"])
+    with pytest.raises(FloatingPointError):
+        optimizer.step(lambda: F.cross_entropy(model(x), y, reduction=reduction) * math.nan)
+    assert optimizer.state_dict()["cbo"]["adapt"] == before and any(before)
+
+
+def test_groups_and_particles_may_be_added_and_set_in_mid_run():
+    a, b = point(), point(3)
+    optimizer = CBO([a], n_particles=16)
+    factors(optimizer, lambda: (a - 5).square().sum(), 5)
+    optimizer.add_param_group({"params": [b]})
+    optimizer.particles = optimizer.particles + torch.randn(16, 13)
+    factors(optimizer, lambda: (a - 5).square().sum() + (b + 100).square().sum(), 250)
+    torch.testing.assert_close(flat([a, b]), torch.tensor([5.0] * 10 + [-100] * 3), atol=0.01, rtol=0)
