@@ -17,6 +17,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from torch_cbo import CBO, MinimizeResult, schemes
+from torch_cbo._swarm import gibbs
 from torch_cbo.lightning import CBOCallback
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -181,12 +182,16 @@ def test_format_2_opens_whole(kind, form):
 
 @pytest.mark.parametrize("form", ["optimizer", "by name", "pickle"])
 @pytest.mark.parametrize("kind", ["dense", "low_rank", "fixed"])
-def test_format_4_opens_whole(kind, form):
+def test_format_4_opens_whole(kind, form, monkeypatch):
     """The file stands for what users have stored. It must never be written again."""
     saved = torch.load(STORED / "format_4.pt", weights_only=True)[kind]
     optimizer = opened(saved, form, **saved["arguments"])
     assert optimizer.state_dict()["cbo"]["adapt"] == saved["optimizer"]["cbo"]["adapt"]
     torch.testing.assert_close(optimizer.particles, saved["particles"])
+    if kind != "fixed":  # The file's next step was taken at the β of an effective sample size of 1.5.
+        monkeypatch.setattr(gibbs, "EFFECTIVE_SHARE", 1.5 / 8)
+        for group in optimizer.param_groups:
+            group["beta"] = gibbs.choose_beta(list(range(8)))
     optimizer.tell(torch.arange(8) * 1.0)
     torch.testing.assert_close(optimizer.consensus, saved["next_consensus"])
     assert (optimizer.diagnostics.factor == 1) == (kind == "fixed")
