@@ -72,9 +72,8 @@ def moved(
         return Record(losses, weights, beta, settings, swarm, adapt.redrawn(sized, coming))
     pulls, all_finite = weights, len(finite) == len(scores)
     if verdict and verdict.stride and settings.beta is None and all_finite:
-        pulls = 2 * weights - 1 / len(
-            weights
-        )  # From the swarm's plain mean, twice the way to its Gibbs mean.
+        # From the swarm's plain mean, twice the way to its Gibbs mean.
+        pulls = 2 * weights - 1 / len(weights)
     means = team.total(swarm.mean_offsets(pulls, not all_finite, homes(settings)))
     spare, kept = run.last.release() if run.last else None, outcome.kept(settings) | dict.fromkeys(held)
     after = sized.moved(means, settings.rule, coming.scale, spare, kept)

@@ -13,9 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ... import _internals
-from . import attention, lookup, norms, products, recurrent
+from . import attention, convolution, lookup, norms, products, recurrent
 from .classes import argmax, cross_entropy, long_cross_entropy, over_classes
-from .convolution import conv1d, conv2d
 from .linear import linear
 from .pooling import max_pool, per_channel, relu
 
@@ -46,8 +45,8 @@ PRECISE: Kernels = {
     **{function: partial(recurrent.repacked, function) for function in _internals.PACKERS if function},
     F.layer_norm: norms.layer_norm,
     F.batch_norm: norms.batch_norm,
-    F.conv1d: conv1d,
-    F.conv2d: conv2d,
+    F.conv1d: partial(convolution.convolution, 1),
+    F.conv2d: partial(convolution.convolution, 2),
     F.relu: relu,
     F.max_pool1d: partial(max_pool, 1),
     F.max_pool2d: partial(max_pool, 2),

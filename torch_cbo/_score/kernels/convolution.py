@@ -44,7 +44,8 @@ def is_folded(images: Tensor) -> bool:
     return images.stride(0) >= images.shape[1:].numel()
 
 
-def conv2d(
+def convolution(
+    dims: int,
     chunk: Chunk,
     input: Tensor,
     weight: Tensor,
@@ -54,28 +55,14 @@ def conv2d(
     dilation: Any = 1,
     groups: int = 1,
 ) -> Tensor | None:
-    if input.dim() != 4 or not input.numel() or not chunk.any_varies(input, weight):
+    """Over the last one or two `dims`. A sequence is an image that is one pixel high."""
+    if input.dim() != dims + 2 or not input.numel() or not chunk.any_varies(input, weight):
         return None
     images = chunk.shared_or_each(input)
-    return chunk.wrap(_convolved(chunk, images, weight, bias, (stride, padding, dilation), groups))
-
-
-def conv1d(
-    chunk: Chunk,
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor | None = None,
-    stride: Any = 1,
-    padding: Any = 0,
-    dilation: Any = 1,
-    groups: int = 1,
-) -> Tensor | None:
-    """Of images that are one pixel high."""
-    if input.dim() != 3 or not input.numel() or not chunk.any_varies(input, weight):
-        return None
+    if dims == 2:
+        return chunk.wrap(_convolved(chunk, images, weight, bias, (stride, padding, dilation), groups))
     options = one_high(stride, 1), one_high(padding, 0), one_high(dilation, 1)
-    images = chunk.shared_or_each(input).unsqueeze(-2)
-    return chunk.wrap(_convolved(chunk, images, weight, bias, options, groups).squeeze(-2))
+    return chunk.wrap(_convolved(chunk, images.unsqueeze(-2), weight, bias, options, groups).squeeze(-2))
 
 
 def one_high(option: Any, neutral: int) -> Any:
@@ -135,6 +122,5 @@ def _as_groups(convolve: Any, images: Tensor, weights: Tensor, biases: Tensor | 
             biases = None if biases is None else F.pad(biases, (0, spare))
         merged, times = merge(images.expand(n, -1, -1, -1, -1)), n
     filters = _channels_last(weights.flatten(0, 1).permute(0, 2, 3, 1))
-    return split(convolve(merged, filters, None if biases is None else biases.flatten(), times), n)[
-        :, :, :out
-    ]
+    result = convolve(merged, filters, None if biases is None else biases.flatten(), times)
+    return split(result, n)[:, :, :out]
