@@ -7,6 +7,8 @@ from helpers import check, probe, written_out
 from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
+from torch_cbo._score.kernels import lookup
+
 SWARMS = pytest.mark.parametrize(
     "swarm", [{}, {"n_particles": 5, "chunk_size": 2}, {"rank": 1}, {"rank": 2, "n_particles": 5}], ids=str
 )
@@ -42,6 +44,67 @@ def all_of(result):
 def test_lookups(look, swarm):
     table = nn.Parameter(torch.randn(30, 5))
     check([table], lambda: probe(look(table)), **swarm)
+
+
+def after_the_tokens_change(table):
+    rows = F.embedding(tokens := TOKENS.clone(), table)
+    tokens.numpy()[0] = 2
+    return rows.sum(1)
+
+
+def after_its_data_is_replaced(table):
+    rows = F.embedding(TOKENS, table)
+    rows.data = table[TOKENS].sin()
+    return rows.sum(1)
+
+
+def after_the_table_changes(table):
+    rows = F.embedding(TOKENS, table)
+    with torch.no_grad():
+        table.neg_()
+        other = F.embedding(TOKENS, table).mean(1)
+        table.neg_()
+    return rows.sum(1) + other
+
+
+@SWARMS
+@pytest.mark.parametrize(
+    "pool",
+    [
+        lambda table: F.embedding(TOKENS, table).mean(1),
+        lambda table: torch.sum(input=F.embedding(TOKENS.int(), table, padding_idx=0), dim=-3, keepdim=True),
+        lambda table: F.embedding(TOKENS.view(2, 2, 2), table).mean(1, True),
+        lambda table: F.embedding(TOKENS[0], table).sum(0) + F.embedding(TOKENS[0, 0], table).sum(0),
+        lambda table: (rows := F.embedding(TOKENS, table)).sum(-1) + rows.mean() + rows.sum((0, 1)).sum(),
+        lambda table: F.embedding(TOKENS, table).sum(axis=1, dtype=torch.float64),
+        lambda table: (rows := F.embedding(TOKENS, table)).mean(1) + rows.abs_().mean(1) + rows.mean(1),
+        lambda table: F.embedding(table[TOKENS].argmax(-1), table).mean(1),
+        after_the_tokens_change,
+        after_the_table_changes,
+        after_its_data_is_replaced,
+    ],
+)
+def test_an_embedding_that_waits_for_its_sum(pool, swarm, monkeypatch):
+    monkeypatch.setattr(lookup, "_LARGE", 0)
+    table = nn.Parameter(torch.randn(30, 5))
+    optimizer = check([table], lambda: probe(pool(table)), **swarm)
+    assert not any(plan.precise for plan in optimizer._run.scorer._plans.values())
+
+
+def test_an_embedding_does_not_wait_for_a_reader_that_is_out_of_sight(monkeypatch):
+    monkeypatch.setattr(lookup, "_LARGE", 0)
+    table = nn.Parameter(torch.randn(30, 5))
+    check([table], lambda: probe(torch.vmap(torch.sin)(F.embedding(TOKENS, table))))
+
+
+@pytest.mark.parametrize("swarm", [{}, {"rank": 1}], ids=str)
+def test_rows_that_are_averaged_are_not_written_out(swarm, monkeypatch):
+    table, tokens = nn.Parameter(torch.randn(900, 16)), torch.randint(900, (8, 100))
+
+    def closure():
+        return probe(F.embedding(tokens, table).mean(1) + F.embedding_bag(tokens, table))
+
+    assert written_out(check([table], closure, **swarm), closure, monkeypatch) == [(8, 16)] * 2
 
 
 @pytest.mark.parametrize("swarm", [{}, {"rank": 1}], ids=str)

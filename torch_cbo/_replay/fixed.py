@@ -69,6 +69,13 @@ class _Result:
     written: list[tuple[Tensor, Tensor]]
 
 
+Table = dict[tuple[int, int], _Result]  # By the module's id and the turn.
+
+
+def _bytes(results: list[_Result]) -> int:
+    return sum(tensor.nbytes for result in results for tensor in result.tensors)
+
+
 @dataclass
 class _Call:
     """One that is running, and may yet qualify. The numbers are as they stood at its start."""
@@ -142,11 +149,8 @@ class Fixed:
         )
         if older.keys() - map(address, buffers) or not (call.state is None or call.state.is_unchanged()):
             return
-        earlier = self._standing(self.results[: call.results])
-        if (
-            sum(t.nbytes for t in (*tensors, *(t for result in earlier for t in result.tensors)))
-            > _MOST_BYTES
-        ):
+        earlier, left = self.results[: call.results], _MOST_BYTES - sum(tensor.nbytes for tensor in tensors)
+        if _bytes(earlier) > left and _bytes(self._standing(earlier)) > left:
             return
         written = [(buffer, buffer.detach().clone()) for buffer in buffers]
         draws = [(source, source.read()) for source in randomness.sources(self._journal)]
@@ -165,12 +169,15 @@ class Fixed:
         if self.results:
             self.results = self._standing(self.results)
 
+    def by_turn(self) -> Table:
+        return {(id(result.module), result.turn): result for result in self.results}
+
 
 class Reuse:
     """For one replay. `enter` is a global hook, and `forward` stands in for the modules' own."""
 
-    def __init__(self, fixed: Fixed, masks: Iterator[Tensor], aside: Callable[..., Any]) -> None:
-        self._results = {(id(result.module), result.turn): result for result in fixed.results}
+    def __init__(self, results: Table, masks: Iterator[Tensor], aside: Callable[..., Any]) -> None:
+        self._results = results
         self._turns: Counter[int] = Counter()
         self._next: _Result | None = None
         self._masks, self._aside = masks, aside

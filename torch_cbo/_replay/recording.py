@@ -14,7 +14,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 from .. import _internals
 from . import quiet, randomness
-from .fixed import Fixed, Reuse
+from .fixed import Fixed, Reuse, Table
 from .gradients import Gradients, leaves
 from .guard import Guard
 from .journal import Journal, Moment
@@ -44,6 +44,8 @@ class Recording:
         self.fixed, self.straight = Fixed(self.journal, self.watcher), Straight(self.watcher)
         self.rewind: Callable[[], None] = partial(self.journal.restore, {})
         self._muted: list[nn.Module] = []
+        self._kept: Table = {}
+        self._skipped: list[nn.Module] = []  # The modules that have a call in it.
         self._hidden: list[tuple[dict[str, Any], Any]] = []  # Modules' attributes, and their own forward.
         self.parts: list[Closure] = []
         self.losses: list[Any] = []  # What each part gave.
@@ -150,6 +152,8 @@ class Recording:
         """Around all the replays of a step. It leaves the parameters overwritten, and all else as it was."""
         present = self.journal.now()
         self.rewind, self._muted = Rewinder(self.journal), quiet.to_mute(self.reach.modules)
+        self._kept = self.fixed.by_turn()
+        self._skipped = list({key: result.module for (key, _), result in self._kept.items()}.values())
         yield
         self.journal.restore(present)
 
@@ -187,10 +191,10 @@ class Recording:
 
     def reusing(self, masks: Iterator[Tensor], aside: Callable[..., Any]) -> AbstractContextManager[Any]:
         """Within `rewound`: the calls that no particle changes are not made again."""
-        if not self.fixed.results:
+        if not self._kept:
             return nullcontext()
-        reuse = Reuse(self.fixed, masks, aside)
-        for module in {id(result.module): result.module for result in self.fixed.results}.values():
+        reuse = Reuse(self._kept, masks, aside)
+        for module in self._skipped:
             self.stand_in(module, partial(reuse.forward, module.forward))
         return register_module_forward_pre_hook(reuse.enter)
 

@@ -56,9 +56,10 @@ class _Batching(TorchFunctionMode):
     def _plain(self, func: Any, given: Any, kwargs: dict[str, Any]) -> Any:
         """vmap's own rule, with what it takes to write in place."""
         args, effect = self._chunk.swap(given), functions.effect(func)
-        if effect is not Effect.MAKES or kwargs.get("inplace") or kwargs.get("out") is not None:
+        sets_data = func == functions.SET_DATA
+        if effect is not Effect.MAKES or sets_data or kwargs.get("inplace") or kwargs.get("out") is not None:
             self._chunk.deferred.settle(self._chunk.swap)
-        if func == functions.SET_DATA:
+        if sets_data:
             return self._replace(given[0], args[1])
         written = [kwargs.get("out")]
         if effect is Effect.IN_PLACE or kwargs.get("inplace"):

@@ -97,10 +97,15 @@ class Chunk:
         )
 
     def defer(
-        self, kind: Any, source: Tensor, function: Callable[[Tensor], Tensor], shape: Sequence[int]
+        self,
+        kind: Any,
+        source: Tensor,
+        function: Callable[[Tensor], Tensor],
+        shape: Sequence[int],
+        dtype: torch.dtype | None = None,
     ) -> Tensor:
         """A token for `function(source)`. Code that reads it behind our back finds NaN."""
-        blank = torch.full((), math.nan, dtype=source.dtype, device=source.device)
+        blank = torch.full((), math.nan, dtype=dtype or source.dtype, device=source.device)
         self.deferred.add(token := self.wrap(blank.expand(self.size, *shape)), kind, source, function)
         return token
 

@@ -27,10 +27,15 @@ class Deferred:
         entries, key = self.entries, id(token)
         entries[key] = _Entry(weakref.ref(token, lambda _: entries.pop(key, None)), kind, source, function)
 
-    def source(self, token: Tensor, kind: Any) -> Tensor | None:
-        """The argument, if `token` stands for a result of this kind that is still waiting."""
+    def waiting(self, token: Tensor) -> tuple[Any, Tensor] | None:
+        """The kind and the argument, if `token` stands for a result that is not yet computed."""
         entry = self.entries.get(id(token))
-        return entry.source if entry and entry.kind is kind else None
+        return (entry.kind, entry.source) if entry and entry.source is not None else None
+
+    def source(self, token: Tensor, kind: Any) -> Tensor | None:
+        """The argument, if `token` stands for a waiting result of this kind."""
+        waiting = self.waiting(token)
+        return waiting[1] if waiting and waiting[0] is kind else None
 
     def value(self, key: int, swap: Callable[[Tensor], Tensor]) -> Tensor:
         entry = self.entries[key]

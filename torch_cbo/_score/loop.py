@@ -70,14 +70,15 @@ class Loop:
         return [block.select(particle, particle + 1).write_out()[0] for block in self._blocks]
 
     def particle(self, index: int) -> float:
+        return as_number(self._loss(index))
+
+    def _loss(self, index: int) -> Tensor:
         if index not in self._losses:
             self._losses[index] = self._scored(partial(self._load, index))
-        return as_number(self._losses[index])
+        return self._losses[index]
 
     def all(self) -> Losses:
-        for index in range(self.count):
-            self.particle(index)
-        return Losses.of([self._losses[index] for index in range(self.count)])
+        return Losses.of(list(map(self._loss, range(self.count))))
 
     def has_scored_most(self) -> bool:
         return 2 * len(self._losses) > self.count

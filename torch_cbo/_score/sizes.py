@@ -4,15 +4,18 @@ It follows from sizes, never timings, so that runs repeat exactly.
 """
 
 from functools import cache
+from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
 from torch.nn.parameter import is_lazy
 
 from .._replay.recording import Recording
+from .._replay.watcher import Watcher
 from .._swarm.block import Block
 from .._swarm.low_rank import LowRank
 from .kernels import FACTORING
+from .kernels.lookup import SUMS
 
 _CACHE_BYTES = 20 * 2**20  # A chunk's largest activation on a CPU.
 _MEMORY_BYTES = 128 * 2**20  # All of a chunk's activations and weights.
@@ -33,11 +36,20 @@ _AWKWARD_BYTES = 2**19
 _AMPLE_BYTES = 3 * 2**19  # An activation that keeps a CPU busy without other particles' beside it.
 
 
+def _largest(watcher: Watcher) -> int:
+    """Of one particle's activations. An embedding that is summed at once is likely never to be written."""
+    if looked_up := watcher.made[F.embedding]:
+        readers = {reader for function, reader in pairwise(watcher.functions) if function is F.embedding}
+        if readers <= SUMS:
+            return min(watcher.largest, watcher.made.total() - looked_up + 1)
+    return watcher.largest
+
+
 def loop_is_faster(recording: Recording) -> bool:
     """Batching saves calls, passes over the weights, and work in first layers and convolutions."""
     watcher, made = recording.watcher, recording.watcher.made
     awkward, total = sum(made[function] for function in _AWKWARD), made.total()
-    is_ample = watcher.largest >= _AMPLE_BYTES and watcher.paired < total
+    is_ample = _largest(watcher) >= _AMPLE_BYTES and watcher.paired < total
     is_ample = is_ample and not (made[F.conv1d] or made[F.conv2d])
     if not (is_ample or awkward >= max(_AWKWARD_BYTES, total / 8)) or not recording.params[0].is_cpu:
         return False
@@ -63,7 +75,7 @@ def chunk_size(recording: Recording, blocks: list[Block], has_kernels: bool) -> 
     weights = _written_out(recording, blocks) if has_kernels else sum(param.nbytes for param in params)
     size = _MEMORY_BYTES // (max(watcher.made.total() // _ALIVE, 2 * watcher.largest) + weights)
     if params[0].device.type == "cpu":
-        size = min(size, max(_CACHE_BYTES // watcher.largest, 8 * watcher.shared // watcher.total, 2))
+        size = min(size, max(_CACHE_BYTES // _largest(watcher), 8 * watcher.shared // watcher.total, 2))
     # A power of two splits no pair, and fills whole vectors when particles become channels.
     return n_particles if size >= n_particles else 2 ** (max(size, 1).bit_length() - 1)
 

@@ -32,6 +32,14 @@ class Block(ABC):
     center: Tensor
     rows: Tensor  # (m, ...): what is stored of each offset.
     mirrored: bool
+    room: Tensor | None = None  # The memory of `rows` with one row more, so that `joined_by` copies nothing.
+
+    def own_room(self) -> Tensor | None:
+        """`room`, if the rows still lie in it and it may be written."""
+        room, rows = self.room, self.rows
+        if room is None or (room.data_ptr(), room.shape[0] - 1) != (rows.data_ptr(), rows.shape[0]):
+            return None
+        return room if torch.is_inference_mode_enabled() or not room.is_inference() else None
 
     def __len__(self) -> int:
         return self.rows.shape[0] * (2 if self.mirrored else 1)
@@ -73,6 +81,10 @@ class Block(ABC):
     @abstractmethod
     def taking(self, index: Tensor) -> "Block":
         """The particles' copies of `tensor[index]`, for an index (k,)."""
+
+    @abstractmethod
+    def mixing(self, mix: Callable[[Tensor], Tensor]) -> "Block":
+        """The particles' copies of `mix(matrix)`, for a linear map from (..., k, w) to (..., j, w)."""
 
     @abstractmethod
     def _offsets_at(self, stored: Tensor, index: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Offsets that are stored in full, and their move."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,41 +11,27 @@ from .noise import Draws, generator_for
 from .update import gap_factor, product, weighted_sum
 
 
-def _is_writable(tensor: Tensor) -> bool:
-    return not tensor.is_inference() or torch.is_inference_mode_enabled()
-
-
-@dataclass(frozen=True)
 class Dense(Block):
     """`rows` are the offsets themselves, (m, *shape)."""
 
-    room: Tensor | None = None  # The memory of `rows` with one row more, so that `joined_by` copies nothing.
-
-    def has_room(self) -> bool:
-        room, rows = self.room, self.rows
-        return (
-            room is not None
-            and (room.data_ptr(), room.shape[0] - 1) == (rows.data_ptr(), rows.shape[0])
-            and _is_writable(room)
-        )
-
     def joined_by(self, point: Tensor) -> "Dense":
-        if self.room is None or not self.has_room():
+        if (room := self.own_room()) is None:
             return Dense(self.center, torch.cat([self.rows, (point - self.center)[None]]), self.mirrored)
-        torch.sub(point, self.center, out=self.room[-1])
-        return Dense(self.center, self.room, self.mirrored)
+        torch.sub(point, self.center, out=room[-1])
+        return Dense(self.center, room, self.mirrored)
 
     def writer(self, out: Tensor) -> Callable[[int], object]:
-        center, rows = self.center, self.rows.unbind()
-
         def write(particle: int) -> Tensor:
             row, sign = self._place(particle)
-            return (torch.add if sign > 0 else torch.sub)(center, rows[row], out=out)
+            return (torch.add if sign > 0 else torch.sub)(self.center, self.rows[row], out=out)
 
         return write
 
     def taking(self, index: Tensor) -> "Dense":
         return Dense(self.center.index_select(0, index), self.rows.index_select(1, index), self.mirrored)
+
+    def mixing(self, mix: Callable[[Tensor], Tensor]) -> "Dense":
+        return Dense(mix(self.center), mix(self.rows), self.mirrored)
 
     def _offsets_at(self, stored: Tensor, index: Tensor) -> Tensor:
         return self.rows[stored, index]
@@ -80,10 +65,10 @@ def start_dense(center: Tensor, scale: float, mirrored: bool, draws: Draws) -> D
 
 
 def _memory_like(rows: Tensor, spare: Block | None) -> Tensor:
-    if isinstance(spare, Dense) and spare.room is not None and spare.has_room() and spare.rows is not rows:
+    if isinstance(spare, Dense) and (room := spare.own_room()) is not None and spare.rows is not rows:
         like = spare.rows
         if (like.shape, like.dtype, like.device) == (rows.shape, rows.dtype, rows.device):
-            return spare.room
+            return room
     return rows.new_empty(rows.shape[0] + 1, *rows.shape[1:])
 
 

@@ -34,7 +34,10 @@ class LowRank(Block):
 
     def joined_by(self, point: Tensor) -> "LowRank":
         """The swarm is drawn anew about the consensus at each step, so `point` is its centre."""
-        return LowRank(self.center, torch.cat([self.rows, torch.zeros_like(self.rows[:1])]), self.mirrored)
+        if (room := self.own_room()) is None:
+            room = torch.cat([self.rows, self.rows[:1]])
+        room[-1] = 0
+        return LowRank(self.center, room, self.mirrored)
 
     def writer(self, out: Tensor) -> Callable[[int], object]:
         left, right = self.factors()
@@ -53,6 +56,11 @@ class LowRank(Block):
         left, right = self.factors()
         rows = torch.cat([left.gather(2, index.expand(*left.shape[:2], -1)), right], dim=2)
         return LowRank(self.center.index_select(0, index), rows, self.mirrored)
+
+    def mixing(self, mix: Callable[[Tensor], Tensor]) -> "LowRank":
+        left, right = self.factors()
+        mixed = mix(left.flatten(0, 1).T).T.unflatten(0, left.shape[:2])
+        return LowRank(mix(self.center), torch.cat([mixed, right], dim=2), self.mirrored)
 
     def _offsets_at(self, stored: Tensor, index: Tensor) -> Tensor:
         left, right = self.factors()
@@ -105,7 +113,8 @@ def row_size(shape: torch.Size, rank: int | None) -> int | None:
 
 def start_low_rank(center: Tensor, scale: float, rank: int, mirrored: bool, draws: Draws) -> LowRank:
     """Offsets with random signs for factors, whose entries have standard deviation `scale`."""
-    rows = center.new_empty(len(draws.rows(mirrored)), rank, center.shape[0] + center.shape[1:].numel())
+    room = center.new_empty(len(draws.rows(mirrored)) + 1, rank, center.shape[0] + center.shape[1:].numel())
+    rows = room[:-1]
     for slab in draws.slabs(rows.shape[1:].numel(), mirrored, center.device):
         slab.fill_signs(rows, math.sqrt(scale / math.sqrt(rank)))
-    return LowRank(center, rows, mirrored)
+    return LowRank(center, rows, mirrored, room)

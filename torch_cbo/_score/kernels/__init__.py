@@ -61,10 +61,12 @@ FACTORING = {
     *(F.linear, torch.addmm, *_PRODUCTS, F.embedding, F.embedding_bag, F.multi_head_attention_forward),
     *(F.conv1d, F.conv2d, *(getattr(torch, name + end) for name in _CELLS for end in ("", "_cell"))),
 }
-# These sum the classes in another order, or take tanh from the sigmoid, which shows once a value is near 0.
+# These sum in another order, or take tanh from the sigmoid, which shows once a value is near 0.
 KERNELS: Kernels = {
     **PRECISE,
     torch.lstm: partial(recurrent.layers, partial(recurrent.lstm, squash=recurrent.quick_tanh)),
+    F.embedding: lookup.waiting_embedding,
+    **{function: partial(lookup.pooled, function) for function in lookup.SUMS},
     F.cross_entropy: cross_entropy,
     F.log_softmax: partial(over_classes, F.log_softmax),
     F.softmax: partial(over_classes, F.softmax),
