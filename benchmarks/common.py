@@ -93,19 +93,31 @@ def train(
     return curve
 
 
-def milliseconds(
-    functions: dict[Any, Callable[[], Any]], seconds: float = 0.5, rounds: int = 5
-) -> dict[Any, float]:
-    """The median time of each function. They take turns, so that a slow spell of the machine hits all."""
-    times: dict[Any, list[float]] = {key: [] for key in functions}
-    for _ in range(rounds):
-        for key, function in functions.items():
+class Turns:
+    """Times functions for about `seconds`, in short turns, so that a slow spell of the machine hits all."""
+
+    def __init__(self, functions: dict[Any, Callable[[], Any]], seconds: float, turn: float = 0.1) -> None:
+        self._rounds: list[dict[Any, float]] = []
+        for function in [*functions.values()] * 2:
             function()
-            end = time.perf_counter() + seconds
-            while (start := time.perf_counter()) < end:
-                function()
-                times[key].append(time.perf_counter() - start)
-    return {key: 1e3 * statistics.median(values) for key, values in times.items()}
+        end = time.perf_counter() + seconds
+        while len(self._rounds) < 3 or time.perf_counter() < end:
+            self._rounds.append({key: _median_time(function, turn) for key, function in functions.items()})
+
+    def milliseconds(self, key: Any) -> float:
+        return 1e3 * statistics.median(times[key] for times in self._rounds)
+
+    def ratio(self, key: Any, other: Any) -> float:
+        """The median over the rounds, of one's time over the other's in that round."""
+        return statistics.median(times[key] / times[other] for times in self._rounds)
+
+
+def _median_time(function: Callable[[], Any], seconds: float) -> float:
+    times, end = list[float](), time.perf_counter() + seconds
+    while (start := time.perf_counter()) < end:
+        function()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

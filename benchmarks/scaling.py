@@ -9,7 +9,7 @@ from typing import Any
 import psutil
 import torch
 import torch.nn.functional as F
-from common import MODELS, cbo, milliseconds, table
+from common import MODELS, Turns, cbo, table
 from torch import nn
 
 MIB = 2**20
@@ -27,7 +27,7 @@ def measure(hidden: int, batch: int, settings: dict[str, Any]) -> tuple[int, flo
     x, y = torch.randn(batch, 784), torch.randint(10, (batch,))
     F.cross_entropy(model(x), y)
     before, trainer = peak_mib(), cbo(model, **settings)
-    time = milliseconds({0: lambda: trainer.step(x, y, 1.0)}, rounds=3)[0]
+    time = Turns({0: lambda: trainer.step(x, y, 1.0)}, 2).milliseconds(0)
     return sum(p.numel() for p in model.parameters()), time, peak_mib() - before
 
 

@@ -8,7 +8,7 @@ import peers
 import torch
 import torch.nn.functional as F
 from by_hand import by_hand
-from common import MODELS, Trainer, cbo, milliseconds, table
+from common import MODELS, Trainer, Turns, cbo, table
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -44,23 +44,24 @@ def rows(name: str) -> Iterator[list[str]]:
         steps["the same arithmetic by hand"] = stepper(by_hand(MODELS[name]()))
         steps["rank=1, N=512"] = ours(rank=1, n_particles=512)
     square = torch.randn(1024, 1024)
-    times = milliseconds({**steps, "product": lambda: square @ square}, 1.5 if name == "cnn" else 0.5)
-    rate = 2 * 1024**3 / times["product"]
+    turns = Turns({**steps, "product": lambda: square @ square}, 50 if name == "cnn" else 20)
+    product = 2 * 1024**3
+    rate = product / turns.milliseconds("product")
     model = MODELS[name]()
     plain = 100 * flops(lambda: model(BATCH[0]))
     for label in steps:
         share = (
-            f"{plain / times[label] / rate:.0%} of {rate / 1e6:.0f} GFLOP/s"
+            f"{plain / product * turns.ratio('product', label):.0%} of {rate / 1e6:.0f} GFLOP/s"
             if label in ("CBXpy", "defaults")
             else ""
         )
-        yield [name, label, f"{times[label]:.1f}", f"{times['CBXpy'] / times[label]:.1f}×", share]
+        yield [name, label, f"{turns.milliseconds(label):.1f}", f"{turns.ratio('CBXpy', label):.1f}×", share]
 
 
 def against_cbxpy(name: str) -> list[str]:
     trainers = {"theirs": peers.cbxpy_bare(MODELS[name]()), "ours": cbo(MODELS[name]())}
-    theirs, ours = milliseconds({key: stepper(trainer) for key, trainer in trainers.items()}).values()
-    return [f"{theirs:.1f}", f"{ours:.1f}", f"{theirs / ours:.1f}×"]
+    turns = Turns({key: stepper(trainer) for key, trainer in trainers.items()}, 5)
+    return [*(f"{turns.milliseconds(key):.1f}" for key in trainers), f"{turns.ratio(*trainers):.1f}×"]
 
 
 def compiled_rows() -> Iterator[list[str]]:
@@ -74,8 +75,8 @@ def compiled_rows() -> Iterator[list[str]]:
 
         torch.compiler.reset()
         score = partial(torch.compile(torch.vmap(loss)), stacks)
-        times = milliseconds({"compiled": score, "ours": stepper(cbo(MODELS[name]()))}, rounds=3)
-        yield [name, f"{times['compiled']:.1f}", f"{times['ours']:.1f}"]
+        turns = Turns({"compiled": score, "ours": stepper(cbo(MODELS[name]()))}, 5)
+        yield [name, *(f"{turns.milliseconds(key):.1f}" for key in ("compiled", "ours"))]
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import psutil
 import torch
-from common import milliseconds, table
+from common import Turns, table
 from scaling import MIB, peak_mib
 from zoo_models import ZOO, Animal
 
@@ -38,10 +38,11 @@ def timed(name: str) -> list[str]:
             animal.loss()
 
     torch.empty(31 * MIB, dtype=torch.uint8)  # As in speed.py: it spares the plain passes their page faults.
-    step, plain = milliseconds({0: lambda: optimizer.step(animal.loss), 1: passes}, 0.3, 3).values()
+    turns = Turns({"step": lambda: optimizer.step(animal.loss), "plain": passes}, 10)
+    step, ratio = turns.milliseconds("step"), turns.ratio("step", "plain")
     weights = sum(param.numel() for param in params)
     swarm = f"N={n}" + ", rank=1" * ("rank" in animal.settings)
-    return [name, f"{weights:,}", swarm, f"{step:,.1f}", f"{step / plain:.2f}"]
+    return [name, f"{weights:,}", swarm, f"{step:,.1f}", f"{ratio:.2f}"]
 
 
 def peaks(name: str) -> list[str]:

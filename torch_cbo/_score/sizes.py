@@ -73,9 +73,10 @@ def _written_out(recording: Recording, blocks: list[Block]) -> int:
 def chunk_size(recording: Recording, blocks: list[Block], has_kernels: bool) -> int:
     watcher, params, n_particles = recording.watcher, recording.params, len(blocks[0])
     weights = _written_out(recording, blocks) if has_kernels else sum(param.nbytes for param in params)
-    size = _MEMORY_BYTES // (max(watcher.made.total() // _ALIVE, 2 * watcher.largest) + weights)
+    largest = _largest(watcher) if has_kernels else watcher.largest
+    size = _MEMORY_BYTES // (max(watcher.made.total() // _ALIVE, watcher.largest + largest) + weights)
     if params[0].device.type == "cpu":
-        size = min(size, max(_CACHE_BYTES // _largest(watcher), 8 * watcher.shared // watcher.total, 2))
+        size = min(size, max(_CACHE_BYTES // largest, 8 * watcher.shared // watcher.total, 2))
     # A power of two splits no pair, and fills whole vectors when particles become channels.
     return n_particles if size >= n_particles else 2 ** (max(size, 1).bit_length() - 1)
 
