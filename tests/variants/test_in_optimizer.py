@@ -156,7 +156,7 @@ def test_heaviside_refuses_ask():
 @pytest.mark.parametrize("before", [0, 3])
 @pytest.mark.parametrize("form", ["file", "pickle", "raw", "by name", "flattened"])
 @pytest.mark.parametrize(
-    "settings", [*({"variant": v} for v in VARIANTS.values()), {"beta": rising}], ids=str
+    "settings", [*({"variant": v} for v in VARIANTS.values()), {"beta": rising}], ids=[*VARIANTS, "beta"]
 )
 def test_a_resumed_run_equals_an_unbroken_one(settings, form, before, tmp_path):
     options = StateDictOptions(flatten_optimizer_state_dict=form == "flattened")
