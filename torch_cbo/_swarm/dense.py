@@ -21,9 +21,11 @@ class Dense(Block):
         return Dense(self.center, room, self.mirrored)
 
     def writer(self, out: Tensor) -> Callable[[int], object]:
+        center, rows = self.center, self.rows.unbind()  # Far cheaper than a row at a time.
+
         def write(particle: int) -> Tensor:
             row, sign = self._place(particle)
-            return (torch.add if sign > 0 else torch.sub)(self.center, self.rows[row], out=out)
+            return (torch.add if sign > 0 else torch.sub)(center, rows[row], out=out)
 
         return write
 

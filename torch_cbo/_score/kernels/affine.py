@@ -7,12 +7,17 @@ from ..._swarm.block import Block, unfold
 from ..._swarm.low_rank import LowRank
 from ..chunk import Chunk
 
+_WRITING = 8  # What writing a weight out costs, against the factors' work on one number of input or output.
 
-def is_worth_factoring(block: Block | None, rows: int) -> bool:
-    """Whether the weights outweigh the activations of so many rows, and are better not written out."""
+
+def is_worth_factoring(block: Block | None, rows: int, recurs: bool = False) -> bool:
+    """Whether low-rank weights are better not written out, for so many rows at a time.
+
+    Those of a layer that `recurs` would be written once for all its calls, so only their size counts.
+    """
     if not isinstance(block, LowRank):
         return False
-    return block.center.numel() > rows * block.rows.shape[-1]
+    return block.center.numel() * (1 if recurs else _WRITING) > rows * block.rows.shape[-1]
 
 
 class Affine:
@@ -29,10 +34,11 @@ class Affine:
         rows: int,
         transposed: bool = False,
         part: slice = slice(None),
+        recurs: bool = False,
     ) -> None:
         self._chunk, self._weight, self._transposed, self._part = chunk, weight, transposed, part
         self._block = chunk.block(weight)
-        self._factored = is_worth_factoring(self._block, rows)
+        self._factored = is_worth_factoring(self._block, rows, recurs)
         self._factors: tuple[Tensor, Tensor] | None = None
         self._bias = None if bias is None else chunk.shared_or_each(bias)[..., part]
 
@@ -59,21 +65,21 @@ class Affine:
         return (weights if self._transposed else weights.mT)[..., self._part]
 
     def _corrected(self, x: Tensor, block: LowRank) -> Tensor:
-        """One product with the centre for all particles, and then each one's offset."""
+        """Each particle's offset and bias, and then one product with the centre for all."""
         if self._factors is None:
             outward, inward = block.unmirrored().factors()[:: -1 if self._transposed else 1]
             self._factors = inward.mT, outward[..., self._part]
         inward, outward = self._factors
-        result = x.flatten(0, -2) @ self._right(block.center)
         amounts = x.expand(self._chunk.size, -1, -1) @ inward
-        if x.dim() == 2:
-            result = result.repeat(self._chunk.size, 1)
-        result = result.view(*amounts.shape[:-1], -1)
+        dtype, center = amounts.dtype, self._right(block.center)  # Autocast may have chosen the type.
+        bias = amounts.new_zeros(()) if self._bias is None else self._bias.unsqueeze(-2).to(dtype)
         if outward.shape[1] == 1:
-            result.addcmul_(amounts, outward)
+            result = torch.addcmul(bias, amounts, outward.to(dtype))
         else:
-            result.baddbmm_(amounts, outward.to(result.dtype))
-        return result if self._bias is None else result.add_(self._bias.unsqueeze(-2))
+            result = torch.baddbmm(bias, amounts, outward)
+        if x.dim() == 2:
+            return result.add_(x @ center)
+        return result.flatten(0, 1).addmm_(x.flatten(0, 1).to(dtype), center.to(dtype)).view(result.shape)
 
 
 def rows_of(chunk: Chunk, input: Tensor) -> Tensor:

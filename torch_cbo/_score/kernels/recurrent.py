@@ -61,7 +61,7 @@ def one_step(cell: Cell, chunk: Chunk, input: Tensor, hidden: Any, *weights: Any
     if options or len(weights) != 4 or input.dim() != 2 or not _suits(chunk, input, hidden, weights):
         return None
     state = tuple(map(chunk.each, _parts(hidden)))
-    feed, recall = (Affine(chunk, weights[k], weights[k + 2], len(input)) for k in (0, 1))
+    feed, recall = (Affine(chunk, weights[k], weights[k + 2], len(input), recurs=True) for k in (0, 1))
     results = tuple(map(chunk.wrap, cell(feed(chunk.shared_or_each(input)), recall(state[0]), state)))
     return results[0] if isinstance(hidden, Tensor) else results
 
@@ -71,8 +71,10 @@ def _swept(
 ) -> tuple[list[Tensor], State]:
     """One direction of one layer. A time step's input has a row for each sequence that reaches that far."""
     rows, outputs, state = first[0].shape[1], [], first
-    feed, recall = (Affine(chunk, weights[k], weights[k + 2] if has_biases else None, rows) for k in (0, 1))
-    project = Affine(chunk, weights[-1], None, rows) if len(weights) % 2 else None
+    feed, recall = (
+        Affine(chunk, weights[k], weights[k + 2] if has_biases else None, rows, recurs=True) for k in (0, 1)
+    )
+    project = Affine(chunk, weights[-1], None, rows, recurs=True) if len(weights) % 2 else None
     for x in inputs:
         count = x.shape[-2]
         running = tuple(part[:, :count] for part in state)
