@@ -1,7 +1,7 @@
 """Two one-thread processes against one, on the same total work: N=100 and a batch of 128.
 
-Two virtual cores may be halves of one. So the table also has what the machine allows: N plain forward
-passes, split between two processes that share nothing.
+Two virtual cores may be halves of one. So the table also has what the machine allows two processes that
+share nothing: on half of a step's batch each, and on half of N plain forward passes.
 """
 
 import statistics
@@ -44,6 +44,7 @@ def compare(name: str, rank: int) -> list[list[str]]:
     jobs = {
         "data": (whole, step("data", x[rank::2], y[rank::2])),
         "particles": (whole, step("particles", x, y)),
+        "half a batch each, with no message": (whole, step(None, x[rank::2], y[rank::2])),
         "plain passes": (partial(passes, 100), partial(passes, 50)),
     }
     rounds = [
