@@ -21,6 +21,7 @@ import digits  # noqa: E402
 
 MODELS = digits.MODELS
 Data = tuple[digits.Split, digits.Split]
+TURN = 0.1  # Seconds for which one function is timed in each round.
 
 
 @dataclass
@@ -96,13 +97,13 @@ def train(
 class Turns:
     """Times functions for about `seconds`, in short turns, so that a slow spell of the machine hits all."""
 
-    def __init__(self, functions: dict[Any, Callable[[], Any]], seconds: float, turn: float = 0.1) -> None:
+    def __init__(self, functions: dict[Any, Callable[[], Any]], seconds: float) -> None:
         self._rounds: list[dict[Any, float]] = []
         for function in [*functions.values()] * 2:
             function()
         end = time.perf_counter() + seconds
         while len(self._rounds) < 3 or time.perf_counter() < end:
-            self._rounds.append({key: _median_time(function, turn) for key, function in functions.items()})
+            self._rounds.append({key: _median_time(function) for key, function in functions.items()})
 
     def milliseconds(self, key: Any) -> float:
         return 1e3 * statistics.median(times[key] for times in self._rounds)
@@ -112,8 +113,8 @@ class Turns:
         return statistics.median(times[key] / times[other] for times in self._rounds)
 
 
-def _median_time(function: Callable[[], Any], seconds: float) -> float:
-    times, end = list[float](), time.perf_counter() + seconds
+def _median_time(function: Callable[[], Any]) -> float:
+    times, end = list[float](), time.perf_counter() + TURN
     while (start := time.perf_counter()) < end:
         function()
         times.append(time.perf_counter() - start)
