@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from common import Trainer
 from torch import Tensor, nn
 
-from torch_cbo._swarm.gibbs import choose_beta, gibbs_weights
+from torch_cbo._core.gibbs import choose_beta, gibbs_weights
 
 PAIRS, SCALE = 50, 0.01
 SIGNS = torch.tensor([[1.0 - 2 * (byte >> bit & 1) for bit in range(8)] for byte in range(256)]) * SCALE

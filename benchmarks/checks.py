@@ -10,9 +10,9 @@ from unittest.mock import patch
 import common
 import torch
 
-from torch_cbo._score import batched, custom, notices, scorer, sizes
-from torch_cbo._score.kernels import KERNELS
-from torch_cbo._score.losses import Losses
+from torch_cbo._closure import batched, custom, notices, scorer, sizes
+from torch_cbo._closure.kernels import KERNELS
+from torch_cbo._closure.losses import Losses
 
 CYCLE = 16  # Steps from one audit to the next.
 

@@ -8,9 +8,9 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import set_optimizer_state_dict
 
 from torch_cbo import CBO
-from torch_cbo._score.scorer import Path
-from torch_cbo._swarm.dense import Dense
-from torch_cbo._swarm.low_rank import LowRank
+from torch_cbo._closure.scorer import Path
+from torch_cbo._core.dense import Dense
+from torch_cbo._core.low_rank import LowRank
 
 TUNED, BATCHED, LOOP = Path
 

@@ -4,6 +4,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from ._core import dense, low_rank, swarm
 from ._minimize.ledger import MinimizeResult
 from ._optim import state
 from ._optim.optimizer import CBO
@@ -32,6 +33,10 @@ _MODULES: dict[str, dict[str, type]] = {
     "_run": {"Run": _Run, "_Step": Record},
     "_settings": {"Settings": _Fields},
     "_ledger": {"MinimizeResult": MinimizeResult},
+    "_swarm": {},
+    "_swarm.swarm": {"Swarm": swarm.Swarm, "Rule": swarm.Rule},
+    "_swarm.dense": {"Dense": dense.Dense},
+    "_swarm.low_rank": {"LowRank": low_rank.LowRank},
     "_evaluate": {},
     "_evaluate.scorer": {"Scorer": _Fields},
 }

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ._swarm.swarm import Swarm
+from ._core.swarm import Swarm
 
 __all__ = ["Diagnostics"]
 

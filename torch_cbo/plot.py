@@ -10,7 +10,7 @@ from . import _checks
 from ._minimize import forms
 from ._minimize.ledger import MinimizeResult
 from ._minimize.region import Region
-from ._replay.values import as_float64
+from ._values import as_float64
 from .diagnostics import Diagnostics
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from . import _checks
+from ._closure.replay.quiet import nothing
 from ._optim.optimizer import CBO
-from ._replay.quiet import nothing
 from ._shadows import shadowed
 
 if TYPE_CHECKING:

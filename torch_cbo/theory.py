@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from . import _checks, schemes
-from ._replay.values import as_float64
+from ._values import as_float64
 from .schemes import Scheme
 
 __all__ = [

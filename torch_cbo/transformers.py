@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from . import _checks
+from ._closure.replay.quiet import nothing
 from ._optim.admission import SHARDED
 from ._optim.optimizer import CBO
-from ._replay.quiet import nothing
 from ._shadows import shadowed
 
 if TYPE_CHECKING:

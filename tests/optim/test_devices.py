@@ -11,8 +11,8 @@ from helpers import data, small_net, train
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_cbo import CBO, minimize, schemes, theory
+from torch_cbo._core import noise
 from torch_cbo._optim import memory
-from torch_cbo._swarm import noise
 
 CPU = torch.device("cpu")
 

@@ -13,7 +13,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
 from torch_cbo import CBO
-from torch_cbo._swarm import per_sample
+from torch_cbo._core import per_sample
 
 may_loop = pytest.mark.filterwarnings("ignore:CBO runs")
 

@@ -17,7 +17,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from torch_cbo import CBO, MinimizeResult, schemes
-from torch_cbo._swarm import gibbs
+from torch_cbo._core import gibbs
 from torch_cbo.lightning import CBOCallback
 
 STORED = Path(__file__).parents[1] / "stored"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._replay.values import as_float64
+from .._values import as_float64
 
 
 class Box(NamedTuple):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._replay.values import as_loss
+from .._values import as_loss
 
 Map = Callable[[Callable[[Any], float], list[Any]], Iterable[float]]
 

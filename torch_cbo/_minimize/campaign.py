@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._replay.values import as_float64
+from .._values import as_float64
 from .domain import Domain
 from .ledger import Ledger, Rules, Verdict
 

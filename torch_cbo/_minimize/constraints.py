@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._replay.quiet import eager_and_silent
-from .._replay.values import as_float64
-from .._swarm.noise import generator_for
+from .._closure.replay.quiet import eager_and_silent
+from .._core.noise import generator_for
+from .._values import as_float64
 from .calls import Call
 from .domain import Domain
 from .feasible import Constraint, FeasibleSet, Many

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
-from .._replay.values import as_float64
+from .._values import as_float64
 from .region import Region
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 
 from .. import _checks
-from .._swarm.covariance import least_swarm
-from .._swarm.noise import generator_for
-from .._swarm.parts import admit
-from .._swarm.points import Search
+from .._core.covariance import least_swarm
+from .._core.noise import generator_for
+from .._core.parts import admit
+from .._core.points import Search
 from ..schemes import Scheme, _choose
 from ..variants import Variant
 from .campaign import Campaign, Run, Stage

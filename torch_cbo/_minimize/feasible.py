@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._replay.values import as_float64
+from .._values import as_float64
 from .domain import Domain
 
 _STEPS = 8

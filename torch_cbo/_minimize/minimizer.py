@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._swarm.noise import choose_seed
+from .._core.noise import choose_seed
 from ..schemes import Scheme
 from ..variants import Variant
 from . import forms

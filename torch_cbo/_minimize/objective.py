@@ -6,9 +6,9 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._replay.quiet import eager_and_silent
-from .._replay.values import as_float64
-from .._score.notices import why_unbatchable
+from .._closure.notices import why_unbatchable
+from .._closure.replay.quiet import eager_and_silent
+from .._values import as_float64
 from .calls import Call, Map, Remote
 
 _CHUNK = 4096

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from .._swarm.points import Search
+from .._core.points import Search
 from .domain import Domain
 from .ledger import Ledger, Rules, Verdict
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._replay.values import as_float64
+from .._values import as_float64
 from . import bounds as reading
 
 _LEAST_STEPS = 2048  # Values that a dtype must have within a coordinate's width.

@@ -7,7 +7,7 @@ swarms is BIPOP's (Hansen). The figures were chosen on instances 1 to 5 of BBOB.
 import math
 from collections.abc import Callable
 
-from .._swarm.covariance import least_swarm
+from .._core.covariance import least_swarm
 from .campaign import Run, Stage, Sweep
 from .jumps import jumps
 from .ledger import Verdict

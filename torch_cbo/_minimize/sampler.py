@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._swarm.noise import choose_seed, generator_for
+from .._core.noise import choose_seed, generator_for
 from . import forms, sampling
 from .calls import Call, checked_args, pool
 from .campaign import Campaign, Run, Stage

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._swarm.covariance import least_swarm
-from .._swarm.gibbs import choose_beta, gibbs_weights
+from .._core.covariance import least_swarm
+from .._core.gibbs import choose_beta, gibbs_weights
 from .campaign import Run, Stage, Sweep
 from .valley import START_SIZE, End, Valley
 

@@ -8,7 +8,7 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from .._swarm.covariance import Cloud
+from .._core.covariance import Cloud
 from .campaign import Run, Stage, Sweep
 from .ledger import INFEASIBLE, Verdict
 

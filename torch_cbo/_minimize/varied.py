@@ -9,8 +9,8 @@ import torch
 from torch import Generator, Tensor
 
 from .. import _checks
-from .._swarm.parts import advanced, started
-from .._swarm.points import Search
+from .._core.parts import advanced, started
+from .._core.points import Search
 from ..variants import Step, Variant
 from .domain import Domain
 from .ledger import Ledger, Rules, Verdict

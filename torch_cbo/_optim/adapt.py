@@ -7,10 +7,12 @@ from typing import Any
 from torch import Tensor
 
 from .. import _checks
-from .._swarm import scouts, size, steering
-from .._swarm.size import Size
-from .._swarm.steering import Verdict
-from .._swarm.swarm import Kept, Swarm
+from .._methods.step_size import probes as scouts
+from .._methods.step_size import rule as steering
+from .._methods.step_size import state as size
+from .._methods.step_size.state import Size
+from .._methods.step_size.rule import Verdict
+from .._core.swarm import Kept, Swarm
 from .settings import Settings
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._swarm.low_rank import row_size
-from .._swarm.swarm import Rule, working_dtype
+from .._core.low_rank import row_size
+from .._core.swarm import Rule, working_dtype
 
 _PREFIX = "cbo_"
 _SCHEMES: dict[Any, tuple[str, ...]] = {

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._replay.linears import LinearCall
-from .._replay.recording import Recording
-from .._swarm.per_sample import Layer
+from .._closure.replay.linears import LinearCall
+from .._closure.replay.recording import Recording
+from .._core.per_sample import Layer
 from .settings import DEFAULT_LR, Settings
 
 

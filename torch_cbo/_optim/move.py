@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._replay.values import address
-from .._swarm.gibbs import choose_beta, gibbs_weights
-from .._swarm.steering import Verdict
-from .._swarm.swarm import Swarm, working_dtype
+from .._core.gibbs import choose_beta, gibbs_weights
+from .._methods.step_size.rule import Verdict
+from .._core.swarm import Swarm, working_dtype
+from .._values import address
 from . import adapt
 from .outcome import Outcome
 from .record import Record

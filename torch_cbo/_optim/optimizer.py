@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .. import _checks
+from .._core.noise import choose_seed
+from .._core.parts import admit
+from .._core.swarm import flatten
 from .._internals import never_compiled
-from .._swarm.noise import choose_seed
-from .._swarm.parts import admit
-from .._swarm.swarm import flatten
 from ..diagnostics import Diagnostics
 from ..schemes import Scheme
 from ..variants import Variant

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._replay.values import as_float
-from .._swarm.swarm import Kept, Swarm
+from .._core.swarm import Kept, Swarm
+from .._values import as_float
 from .processes import Team
 from .settings import Settings
 

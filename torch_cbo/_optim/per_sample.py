@@ -12,17 +12,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._replay.linears import Amended
-from .._replay.recording import Recording
-from .._score import rows
-from .._swarm import per_sample
-from .._swarm.block import Block, unfold
-from .._swarm.dense import Dense
-from .._swarm.low_rank import LowRank
-from .._swarm.noise import generator_for
-from .._swarm.per_sample import Layer
-from .._swarm.swarm import Swarm
-from .._swarm.update import product
+from .._closure import rows
+from .._closure.replay.linears import Amended
+from .._closure.replay.recording import Recording
+from .._core import per_sample
+from .._core.block import Block, unfold
+from .._core.dense import Dense
+from .._core.low_rank import LowRank
+from .._core.noise import generator_for
+from .._core.per_sample import Layer
+from .._core.swarm import Swarm
+from .._core.update import product
 from . import adapt
 from . import layers as _layers
 from .move import judged, moved

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._swarm.swarm import Swarm
+from .._core.swarm import Swarm
 from ..diagnostics import Diagnostics, _Motion
 from ..theory import mean_square_rate
 from .settings import Settings

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._checks import Warner, scheduled
-from .._replay.values import write
-from .._score.scorer import Scorer
-from .._swarm.block import Block
-from .._swarm.swarm import Swarm
+from .._closure.scorer import Scorer
+from .._core.block import Block
+from .._core.swarm import Swarm
+from .._values import write
 from ..diagnostics import Diagnostics
 from ..schemes import Scheme
 from ..theory import mean_square_rate

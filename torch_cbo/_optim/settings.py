@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._swarm.swarm import Rule
+from .._core.swarm import Rule
 from ..schemes import General, Scheme, _choose
 
 DEFAULT_LR = 0.06

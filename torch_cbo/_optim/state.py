@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import schemes
-from .._swarm.block import Block
-from .._swarm.dense import Dense
-from .._swarm.low_rank import LowRank, row_size
-from .._swarm.swarm import Notes, Swarm
+from .._core.block import Block
+from .._core.dense import Dense
+from .._core.low_rank import LowRank, row_size
+from .._core.swarm import Notes, Swarm
 from ..diagnostics import Diagnostics
 from . import adapt, flat
 from .run import Run

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._replay.quiet import eager_and_silent
-from .._replay.recording import Recording
-from .._replay.values import Closure, as_float64, as_loss, write
-from .._swarm.block import Block
-from .._swarm.swarm import Swarm
+from .._closure.replay.quiet import eager_and_silent
+from .._closure.replay.recording import Recording
+from .._core.block import Block
+from .._core.swarm import Swarm
+from .._values import Closure, as_float64, as_loss, write
 from . import callers, per_sample, trainer
 from .outcome import Outcome
 from .run import Rescore, Run

@@ -15,9 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._replay.quiet import eager_and_silent, lightning_modules
-from .._replay.recording import Recording
-from .._replay.values import Closure, as_losses
+from .._closure.replay.quiet import eager_and_silent, lightning_modules
+from .._closure.replay.recording import Recording
+from .._values import Closure, as_losses
 from .admission import SHARDED
 from .run import Run
 from .settings import Settings, read

@@ -8,13 +8,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._swarm.dense import start_dense
-from .._swarm.gibbs import choose_beta, gibbs_weights
-from .._swarm.noise import Draws, generator_for
-from .._swarm.parts import admit, advanced, started
-from .._swarm.points import Search
-from .._swarm.swarm import Kept, Notes, Swarm, flatten
-from .._swarm.update import weighted_sum
+from .._core.dense import start_dense
+from .._core.gibbs import choose_beta, gibbs_weights
+from .._core.noise import Draws, generator_for
+from .._core.parts import admit, advanced, started
+from .._core.points import Search
+from .._core.swarm import Kept, Notes, Swarm, flatten
+from .._core.update import weighted_sum
 from ..schemes import Scheme
 from ..variants import Step, Variant
 from . import move

@@ -1,0 +1,67 @@
+"""The particles' losses in one step, as the checks look at them."""
+
+import math
+from array import array
+from collections.abc import Sequence
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from .._values import as_float
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@lru_cache(16)
+def _uneven(count: int) -> Tensor:
+    return (torch.arange(count, dtype=torch.float64, device="cpu").mul(_GOLDEN).frac() + 0.5) / count
+
+
+def digest(samples: Tensor) -> Tensor:
+    """One number for the checks from losses (..., B): a mean with uneven weights, so that order counts."""
+    return samples.cpu().double() @ _uneven(samples.shape[-1])
+
+
+def as_number(loss: Tensor | float) -> float:
+    if isinstance(loss, float):
+        return loss
+    return as_float(digest(loss) if loss.dim() else loss)
+
+
+class Losses:
+    def __init__(self, values: list[float], samples: Tensor | None = None) -> None:
+        """With a loss for each sample, `samples` is (n, B), and `values` are its digests."""
+        self.values, self.samples = values, samples
+        self.ranked = sorted(filter(math.isfinite, values))
+        self.all_finite = len(self.ranked) == len(values)
+        self.flat = not self.ranked or (self.all_finite and self.ranked[0] == self.ranked[-1])
+
+    @staticmethod
+    def of(each: Sequence[Tensor | float]) -> "Losses":
+        samples = [loss.double() for loss in each if isinstance(loss, Tensor) and loss.dim()]
+        return Losses(list(map(as_number, each)), torch.stack(samples) if samples else None)
+
+    def tensor(self) -> Tensor:
+        if self.samples is None:
+            return torch.frombuffer(array("d", self.values), dtype=torch.float64)
+        return self.samples.cpu().double()
+
+    def spread(self) -> float:
+        """The interquartile range; where most losses tie, the least gap to them; 0 if all do."""
+        ranked = self.ranked
+        if not ranked:
+            return 0.0
+        low, high = ranked[len(ranked) // 4], ranked[-1 - len(ranked) // 4]
+        return high - low or min((abs(loss - low) for loss in ranked if loss != low), default=0.0)
+
+    def extremes(self) -> list[int]:
+        return [self.values.index(self.ranked[end]) for end in (0, -1)]
+
+    def first_not_finite(self) -> list[int]:
+        return [] if self.all_finite else [list(map(math.isfinite, self.values)).index(False)]
+
+    def sample(self, count: int) -> list[int]:
+        """About `count` particles, from the best to the worst."""
+        finite = (i for i, loss in enumerate(self.values) if math.isfinite(loss))
+        return sorted(finite, key=self.values.__getitem__)[:: max(1, len(self.ranked) // count)]

@@ -1,0 +1,108 @@
+"""Whether two losses differ: by enough to matter to the Gibbs weights, and by more than rounding can."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from .loop import Loop
+from .losses import Losses, as_number
+from .replay.recording import Recording
+
+_SHARE = 0.02  # Of the spread of the swarm's losses: a difference that changes a weight by a few percent.
+_ULPS = 16  # What another order of summation may add.
+_SAMPLE = 6  # Particles that an inquiry begins with.
+_MARGIN = 3  # Times the rounding noise that was seen.
+
+
+def _gap(a: float, b: float) -> float:
+    """Losses that are not finite all get no weight, so they are alike."""
+    if math.isfinite(a) and math.isfinite(b):
+        return abs(a - b)
+    return math.inf if math.isfinite(a) or math.isfinite(b) else 0.0
+
+
+@cache
+def _resolution(dtype: torch.dtype) -> float:
+    """The relative error that a result in this type may have."""
+    return torch.finfo(dtype).eps * (_ULPS if dtype.itemsize > 2 else 1)
+
+
+def _products_may_be_coarse(device: torch.device) -> bool:
+    """An accelerator may round float32 factors to TF32, and cuDNN does so unasked."""
+    try:
+        return device.type != "cpu" or torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # It was set for one backend alone.
+        return True
+
+
+@dataclass
+class Finding:
+    wrong: list[tuple[float, float]]  # Pairs of the right loss and the batched one.
+    noise: float  # How far rounding alone was seen to move a loss.
+
+
+class Referee:
+    """`own` is the loss of the ordinary call."""
+
+    def __init__(self, recording: Recording, loop: Loop, own: Tensor) -> None:
+        self.own = as_number(own)
+        self._recording, self._loop = recording, loop
+        self._dtypes = [dtype for dtype in recording.watcher.dtypes if dtype.is_floating_point]
+        # A coarse type is summed in float32, and only rounded to itself at the end.
+        sums = (torch.promote_types(dtype, torch.float32) for dtype in self._dtypes)
+        self._relative = max(map(_resolution, {*sums, *[own.dtype] * own.is_floating_point()}))
+
+    def agree(self, right: float, other: float, allowed: float = 0.0) -> bool:
+        gap = _gap(right, other)
+        return gap <= allowed or (gap < math.inf and gap <= self._relative * abs(right))
+
+    def allowance(self, losses: Losses) -> float:
+        return _SHARE * losses.spread()
+
+    def repeats(self, allowed: float = 0.0) -> bool:
+        """Whether a replay at the model's own weights gives the ordinary call's loss."""
+        return self.agree(self.own, self.again(allowed), allowed)
+
+    def again(self, allowed: float = 0.0) -> float:
+        return self._loop.own(lambda loss: self.agree(self.own, loss, allowed))
+
+    def roughness(self) -> float:
+        """The relative error of the coarsest arithmetic in the closure."""
+        errors = [_resolution(dtype) for dtype in self._dtypes]
+        if torch.float32 in self._dtypes and _products_may_be_coarse(self._recording.params[0].device):
+            errors.append(_resolution(torch.float16))  # TF32 has its digits.
+        return max(errors)
+
+    def _noise(self, weights: list[Tensor], right: float) -> float:
+        """How far the loss moves when the weights move by a rounding error, one way and then the other.
+
+        A sign or an argmax that rounding has tipped in the batch is tipped by one of the two.
+        """
+        generator, size = torch.Generator().manual_seed(0), self.roughness()
+        signs = [torch.randint(2, w.shape, generator=generator, device="cpu").to(w) * 2 - 1 for w in weights]
+        moved = ([w + way * size * w * s for w, s in zip(weights, signs, strict=True)] for way in (1, -1))
+        return max(
+            (gap for gap in (_gap(right, self._loop.at(each)) for each in moved) if gap < math.inf),
+            default=0.0,
+        )
+
+    def inquire(self, losses: Losses, canary: float, suspects: list[int]) -> Finding:
+        """Which batched losses are wrong, now that one has been seen to differ from the loop's."""
+        loop, allowed = self._loop, self.allowance(losses)
+        finding = Finding([], 0.0)
+        for sample in ({*suspects, *losses.sample(_SAMPLE)}, range(loop.count)):
+            cases = [
+                (-1, self.own, canary),
+                *((i, loop.particle(i), losses.values[i]) for i in sorted(sample)),
+            ]
+            misses = [case for case in cases if not self.agree(*case[1:], max(allowed, finding.noise))]
+            for i, right, _ in sorted(misses, key=lambda case: -_gap(*case[1:]))[:_SAMPLE]:
+                weights = self._recording.weights if i < 0 else loop.weights(i)
+                finding.noise = max(finding.noise, _MARGIN * self._noise(weights, right))
+            finding.wrong = [case[1:] for case in misses if not self.agree(*case[1:], finding.noise)]
+            if len(finding.wrong) != 1:  # One alone settles nothing, and calls for all the particles.
+                break
+        return finding

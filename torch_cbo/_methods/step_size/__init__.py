@@ -1,0 +1,1 @@
+"""The rule that sets the size of the exploration from the losses alone."""
