@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from common import Trainer
 from torch import Tensor, nn
 
-from torch_cbo._core.gibbs import choose_beta, gibbs_weights
+from torch_cbo._core.weighting import by_sample_size
 
 PAIRS, SCALE = 50, 0.01
 SIGNS = torch.tensor([[1.0 - 2 * (byte >> bit & 1) for bit in range(8)] for byte in range(256)]) * SCALE
@@ -37,7 +37,7 @@ def by_hand(model: nn.Module) -> Trainer:
             weights = torch.addcmul(center, BOTH, rows[:, None]).flatten(0, 1)
             h = torch.baddbmm(weights[..., -1:], weights[..., :-1], h.relu_())
         losses = F.cross_entropy(h, y.expand(len(h), -1), reduction="none").mean(1).double()
-        shares = gibbs_weights(losses, choose_beta(losses.tolist())).float()
+        shares = by_sample_size(losses).values.float()
         words = torch.empty(len(buffers[1]) // 64, dtype=torch.int64).random_(-(2**63), None)
         torch.index_select(SIGNS, 0, words.view(torch.uint8).int(), out=buffers[1].view(-1, 8))
         for center, rows, new in zip(centers, old, views[1], strict=True):

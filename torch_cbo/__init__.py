@@ -2,12 +2,13 @@
 
 from . import _legacy, schemes, theory, variants
 from ._minimize.for_scipy import scipy_method
-from ._minimize.ledger import MinimizeResult
 from ._minimize.minimizer import minimize
+from ._minimize.result import MinimizeResult
 from ._minimize.sampler import sample
 from ._optim.optimizer import CBO
 from .diagnostics import Diagnostics
 
+__version__ = "0.1.0"
 __all__ = [
     "CBO",
     "Diagnostics",

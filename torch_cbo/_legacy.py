@@ -4,12 +4,11 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from ._core import dense, low_rank, swarm
-from ._minimize.ledger import MinimizeResult
-from ._optim import state
+from ._core.swarm import Swarm
+from ._core.weighting import Weights
+from ._minimize.result import MinimizeResult
 from ._optim.optimizer import CBO
 from ._optim.record import Record
-from ._optim.run import Run
 
 
 class _Fields:
@@ -19,24 +18,49 @@ class _Fields:
         pass
 
 
+class _LowRank(_Fields):
+    pass
+
+
+def _swarm(old: Any) -> Swarm:
+    tensors = {
+        index: {**vars(block), "low_rank": isinstance(block, _LowRank), "consensus": old.consensus[index]}
+        for index, block in old.blocks.items()
+    }
+    state = {**vars(old), "share": [old.share.start, old.share.stop], "tensors": tensors}
+    return Swarm.from_state_dict(state, old.n_particles)
+
+
+def _diagnostics(old: Any) -> dict[str, float]:
+    settings, weights = old.settings, Weights(old.weights, old.beta)
+    scores = -old.weights.log() / (old.beta or 1)  # They were not kept, but these have the same weights.
+    known = settings.maximize, settings.rule.scheme, any(settings.lr.values()), 1.0, ""
+    swarms = _swarm(old.before), _swarm(old.after), None, old.before_is_whole, old.record
+    return Record(old.losses, old.losses, scores, weights, *known, *swarms).describe().as_dict()
+
+
 class _Run(_Fields):
-    def pickled(self: Any, groups: state.Groups) -> dict[str, Any]:
-        """What today's pickles hold in its place."""
-        run = Run(self.swarm.seed, self.swarm.n_particles, self.scheme, self.distributed)
-        run.swarm, run.asked, run.last = self.swarm, self.asked, self.last
-        run.warner.update(self._warner)
-        return state.pickled(run, groups)
+    def pickled(self: Any) -> dict[str, Any]:
+        """What a later pickle holds in its place."""
+        return {
+            **_swarm(self.swarm).state_dict(),
+            **{name: getattr(self, name) for name in ("scheme", "distributed", "asked")},
+            "format": 1,
+            "n_particles": self.swarm.n_particles,
+            "warned": sorted(self._warner),
+            "diagnostics": self.last and _diagnostics(self.last),
+        }
 
 
 _MODULES: dict[str, dict[str, type]] = {
     "_optimizer": {"CBO": CBO},
-    "_run": {"Run": _Run, "_Step": Record},
+    "_run": {"Run": _Run, "_Step": _Fields},
     "_settings": {"Settings": _Fields},
     "_ledger": {"MinimizeResult": MinimizeResult},
     "_swarm": {},
-    "_swarm.swarm": {"Swarm": swarm.Swarm, "Rule": swarm.Rule},
-    "_swarm.dense": {"Dense": dense.Dense},
-    "_swarm.low_rank": {"LowRank": low_rank.LowRank},
+    "_swarm.swarm": {"Swarm": _Fields, "Rule": _Fields},
+    "_swarm.dense": {"Dense": _Fields},
+    "_swarm.low_rank": {"LowRank": _LowRank},
     "_evaluate": {},
     "_evaluate.scorer": {"Scorer": _Fields},
 }

@@ -68,6 +68,8 @@ class Diagnostics:
     _motion: _Motion = field(repr=False, compare=False)
     factor: float = 1.0
     """What `adapt` multiplies lr by, for the next step; 1 without it."""
+    scoring: str = field(default="", compare=False)
+    """How the step was scored: "batched", "loop" or "ask and tell". A slow way also gives its reason."""
 
     @property
     def spread(self) -> float:
@@ -85,8 +87,8 @@ class Diagnostics:
         return self._motion.measure()["consensus_move"]
 
     def as_dict(self) -> dict[str, float]:
-        """Every field, the costly ones included."""
-        cheap = {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
+        """Every field that is a number, the costly ones included."""
+        cheap = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("_motion", "scoring")}
         return {**cheap, **self._motion.measure()}
 
     @classmethod

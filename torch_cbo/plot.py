@@ -8,8 +8,8 @@ from torch import Tensor
 
 from . import _checks
 from ._minimize import forms
-from ._minimize.ledger import MinimizeResult
 from ._minimize.region import Region
+from ._minimize.result import MinimizeResult
 from ._values import as_float64
 from .diagnostics import Diagnostics
 

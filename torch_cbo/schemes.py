@@ -1,7 +1,7 @@
 """The time-discrete schemes of Ha, Jin and Kim.
 
-Each multiplies a particle's gap to the consensus by 1 − γ − η, where η has mean 0 and variance ζ²:
-equations (B-1) and (B-2). Z below is a standard normal draw.
+Each multiplies a particle's gap to the consensus by 1 − γ − η, where η has mean 0 and variance ζ².
+Z below is a standard normal draw.
 """
 
 import math
@@ -40,7 +40,7 @@ def _normal(shape: tuple[int, ...], generator: Generator, dtype: torch.dtype, st
 
 @dataclass(frozen=True)
 class General(Scheme):
-    """(B-1) with any law of η: η = ζ · `law(shape, generator)`, or ζZ without a `law`.
+    """The update with any law of η: η = ζ · `law(shape, generator)`, or ζZ without a `law`.
 
     `law` returns independent draws of mean 0 and variance 1. It must draw from the generator that it is
     given, or runs will not repeat.
@@ -107,7 +107,7 @@ class PredictorCorrector(_Model):
 class Exponential(_Model):
     """Model C: the gap is multiplied by exp(−(λ + σ²/2)h + σ√h Z). Stable if λ > σ²/2, at any h.
 
-    This is (B-6). The paper's (B-8) gives η the opposite sign, which is another, mirrored, law.
+    The paper's general form of this model gives η the opposite sign, which is another, mirrored, law.
     """
 
     def _moments(self) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from helpers import data, flat, last_losses, small_net, train
 from torch import nn
 
 from torch_cbo import CBO, schemes
-from torch_cbo._core.gibbs import choose_beta, gibbs_weights
+from torch_cbo._core.weighting import choose_beta, gibbs
 
 
 def vector(size, dtype=torch.float64):
@@ -17,7 +17,7 @@ def vector(size, dtype=torch.float64):
 
 
 @pytest.mark.parametrize("offset", [0, 1e6])
-def test_a_step_equals_b1_worked_by_hand(offset):
+def test_a_step_equals_the_update_worked_by_hand(offset):
     p = vector(2)
     scheme = schemes.General(0.5, 0.25, law=lambda shape, generator: torch.tensor([1.0, -1.0]))
     optimizer = CBO([p], lr=0, n_particles=3, beta=math.log(2), scheme=scheme)
@@ -32,7 +32,7 @@ def test_a_step_equals_b1_worked_by_hand(offset):
 
 
 @pytest.mark.parametrize("n", [6, 7])
-def test_shared_noise_scales_every_gap_alike_as_b10_says(n):
+def test_shared_noise_scales_every_gap_alike(n):
     p = vector(2000)
     optimizer = CBO([p], lr=0, n_particles=n, beta=3.0, gamma=0.4, zeta=0.2)
     optimizer.step(lambda: p.sum())
@@ -83,13 +83,13 @@ def test_low_rank_offsets_have_that_rank(rank):
 @pytest.mark.parametrize("draw", [torch.randn, lambda n: torch.randn(n).mul(4).exp()])
 def test_the_chosen_beta_gives_the_target_sample_size_at_any_scale(scale, draw):
     losses = draw(100).double() * scale
-    weights = gibbs_weights(losses, choose_beta(losses.tolist()))
+    weights = gibbs(losses, choose_beta(losses.tolist())).values
     assert 1 / weights.square().sum() == pytest.approx(40, abs=1)
 
 
 def test_when_most_losses_tie_for_best_they_share_the_weight():
     losses = [0.0] * 8 + [0.1, 0.5]
-    weights = gibbs_weights(torch.tensor(losses).double(), choose_beta(losses))
+    weights = gibbs(torch.tensor(losses).double(), choose_beta(losses)).values
     torch.testing.assert_close(weights, torch.tensor([1 / 8] * 8 + [0, 0]).double())
 
 
@@ -134,7 +134,7 @@ def test_diagnostics_equal_their_definitions_even_when_read_later(settings):
         "non_finite": 0,
         "predicted_contraction": 0 if "rank" in settings else 0.1**2 + 0.3**2,
         "exploring": True,
-        "factor": optimizer._run.swarm.factor,
+        "factor": optimizer._run.method.unwrapped.factor,
         "spread": square.sqrt(),
         "contraction": square / old_square,
         "consensus_move": (flat(model.parameters()) - old).norm(),

@@ -13,7 +13,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
 from torch_cbo import CBO
-from torch_cbo._core import per_sample
+from torch_cbo._methods.per_sample import regression
 
 may_loop = pytest.mark.filterwarnings("ignore:CBO runs")
 
@@ -196,12 +196,12 @@ def test_weight_decay_leads_to_the_ridge_solution():
 def test_a_large_batch_needs_no_large_solve(monkeypatch):
     inputs, targets, ridge = torch.randn(3000, 600), torch.randn(3000, 2), torch.tensor(2400.0)
     exact = torch.linalg.solve(inputs.T @ inputs + ridge * torch.eye(600), inputs.T @ targets).T
-    sizes, solve = [], per_sample._solve
+    sizes, solve = [], regression._solve
     monkeypatch.setattr(
-        per_sample, "_solve", lambda gram, *rest: sizes.append(len(gram)) or solve(gram, *rest)
+        regression, "_solve", lambda gram, *rest: sizes.append(len(gram)) or solve(gram, *rest)
     )
-    assert F.cosine_similarity(per_sample._regress(inputs, targets, ridge), exact).min() > 0.9
-    per_sample._regress(inputs[:, :20], targets, ridge)
+    assert F.cosine_similarity(regression._regress(inputs, targets, ridge), exact).min() > 0.9
+    regression._regress(inputs[:, :20], targets, ridge)
     assert max(sizes) == 256 and sizes[-1] == 20
 
 

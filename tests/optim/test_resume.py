@@ -17,7 +17,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from torch_cbo import CBO, MinimizeResult, schemes
-from torch_cbo._core import gibbs
+from torch_cbo._core import weighting
 from torch_cbo.lightning import CBOCallback
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -189,9 +189,9 @@ def test_format_4_opens_whole(kind, form, monkeypatch):
     assert optimizer.state_dict()["cbo"]["adapt"] == saved["optimizer"]["cbo"]["adapt"]
     torch.testing.assert_close(optimizer.particles, saved["particles"])
     if kind != "fixed":  # The file's next step was taken at the β of an effective sample size of 1.5.
-        monkeypatch.setattr(gibbs, "EFFECTIVE_SHARE", 1.5 / 8)
+        monkeypatch.setattr(weighting, "EFFECTIVE_SHARE", 1.5 / 8)
         for group in optimizer.param_groups:
-            group["beta"] = gibbs.choose_beta(list(range(8)))
+            group["beta"] = weighting.choose_beta(list(range(8)))
     optimizer.tell(torch.arange(8) * 1.0)
     torch.testing.assert_close(optimizer.consensus, saved["next_consensus"])
     assert (optimizer.diagnostics.factor == 1) == (kind == "fixed")

@@ -1,1 +1,1 @@
-"""Where the particles are and how they move. Nothing here knows of modules or closures."""
+"""What all methods share: the step, the weightings, the noise, the paper's update, and the swarm."""

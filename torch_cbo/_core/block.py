@@ -1,4 +1,4 @@
-"""The particles' copies of one tensor, as a centre plus offsets."""
+"""The particles' copies of one tensor, or of several side by side, as a centre plus offsets."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -26,7 +26,8 @@ def unfold(base: Tensor, rows: Tensor, mirrored: bool) -> Tensor:
 class Block(ABC):
     """Particle i is center + offset i. If `mirrored`, particles 2k and 2k + 1 are center ± offset k.
 
-    By (B-10) shared noise keeps a mirrored swarm mirrored, which halves its memory and most of its work.
+    Shared noise multiplies all gaps alike, so it keeps a mirrored swarm mirrored. That halves its memory and
+    most of its work.
     """
 
     center: Tensor

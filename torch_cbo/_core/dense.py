@@ -1,14 +1,13 @@
-"""Offsets that are stored in full, and their move."""
+"""Offsets that are stored in full."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..schemes import Scheme
 from .block import Block, unfold
-from .noise import Draws, generator_for
-from .update import gap_factor, product, weighted_sum
+from .noise import Draws
+from .update import product, weighted_sum
 
 
 class Dense(Block):
@@ -64,45 +63,3 @@ def start_dense(center: Tensor, scale: float, mirrored: bool, draws: Draws) -> D
     for slab in draws.slabs(center.numel(), mirrored, center.device):
         slab.fill_signs(rows, scale)
     return Dense(center, rows, mirrored, room)
-
-
-def _memory_like(rows: Tensor, spare: Block | None) -> Tensor:
-    if isinstance(spare, Dense) and (room := spare.own_room()) is not None and spare.rows is not rows:
-        like = spare.rows
-        if (like.shape, like.dtype, like.device) == (rows.shape, rows.dtype, rows.device):
-            return room
-    return rows.new_empty(rows.shape[0] + 1, *rows.shape[1:])
-
-
-def move_dense(
-    block: Block,
-    consensus: Tensor,
-    mean: Tensor,
-    scheme: Scheme,
-    shared: bool,
-    scale: float,
-    draws: Draws,
-    spare: Block | None,
-) -> Dense:
-    """(B-1) about `consensus`, which is the block's centre + `mean`, plus exploration of ±scale.
-
-    `block` is left whole, so that a step can be given up. The new offsets go into `spare` if they fit,
-    because fresh memory of this size costs more than the move itself.
-    """
-    if block.mirrored and not shared:
-        block = block.unmirrored()
-    old, shape = block.offsets(), tuple(mean.shape)
-    room = _memory_like(old, spare)
-    rows = room[:-1]
-    if shared:
-        factor = gap_factor(scheme.gamma, scheme.eta(shape, generator_for(draws.key, old.device), old.dtype))
-    for slab in draws.slabs(mean.numel(), block.mirrored, old.device):
-        gaps, new = slab.of(old), slab.fill_signs(rows, scale)
-        if not shared:
-            eta = scheme.eta((slab.size, *shape), slab.generator, old.dtype)
-            factor = gap_factor(scheme.gamma, eta[slab.kept])
-        new.addcmul_(gaps if block.mirrored else gaps - mean, factor)
-    # The gap of c ± D is ±D − mean. Its second part is the same for all, so it goes into the centre.
-    return Dense(
-        consensus.addcmul(mean, factor, value=-1) if block.mirrored else consensus, rows, block.mirrored, room
-    )

@@ -65,7 +65,7 @@ class Slab:
         table = _sign_table(out.dtype, out.device) * scale
         first, skipped = divmod(self.kept.start * out.shape[1:].numel(), 8)
         index = index[first : first + (skipped + out.numel() + 7) // 8]  # Other processes have the rest.
-        if not skipped and out.numel() % 8 == 0:
+        if not skipped and out.numel() % 8 == 0 and out.is_contiguous():
             torch.index_select(table, 0, index, out=out.view(-1, 8))
             return out
         signs = table.index_select(0, index)

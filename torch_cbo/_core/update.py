@@ -1,7 +1,14 @@
-"""The two halves of the paper's update (B-1), for the optimizer and the minimiser alike."""
+"""The update of Ha, Jin and Kim, in its two halves::
+
+X* = Σ wⁱ Xⁱ        Xⁱ ← X* + (1 − γ − η) ⊙ (Xⁱ − X*)
+"""
+
+import math
 
 import torch
 from torch import Tensor
+
+from .weighting import Weights
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
@@ -19,6 +26,14 @@ def weighted_sum(weights: Tensor, points: Tensor, *, guard: bool) -> Tensor:
     return product(weights.unsqueeze(-2), points)
 
 
-def gap_factor(gamma: float, eta: Tensor) -> Tensor:
-    """1 − γ − η: what a step multiplies the gap to the consensus by."""
-    return torch.rsub(eta, 1 - gamma)
+def consensus_of(points: Tensor, weights: Weights, *, guard: bool) -> Tensor:
+    """X*, (..., 1, d). It is summed about the best point, so that what all agree on is not rounded."""
+    best = points.take_along_dim(weights.values.argmax(-1).to(points.device)[..., None, None], dim=-2)
+    if weights.beta == math.inf:
+        return best
+    return best + weighted_sum(weights.values.to(points), points - best, guard=guard)
+
+
+def update(base: Tensor, gaps: Tensor, gamma: float, eta: Tensor, out: Tensor | None = None) -> Tensor:
+    """base + (1 − γ − η) ⊙ gaps. With base = X* and gaps = Xⁱ − X*, these are the next particles."""
+    return torch.addcmul(base, gaps, torch.rsub(eta, 1 - gamma), out=out)

@@ -9,8 +9,8 @@ from typing import Any
 from .. import _checks
 from .constraints import listed
 from .forms import OfArrays
-from .ledger import MinimizeResult
 from .minimizer import minimize
+from .result import MinimizeResult
 
 _DERIVATIVES = ("jac", "hess", "hessp")
 _SYNONYMS = {"maxfev": "max_evals", "disp": "progress"}

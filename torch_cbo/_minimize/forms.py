@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .calls import Call
-from .ledger import Dynamics
 from .objective import Objective
 from .problem import Problem
 from .region import Region
+from .tracker import Runs
 
 REFUSALS = (TypeError, AttributeError, ValueError, RuntimeError, IndexError, AssertionError)
 _CPU = torch.device("cpu")
@@ -50,8 +50,8 @@ def candidates(region: Region, arrays_only: bool = False) -> list[Form]:
 
 
 def first_sweep(
-    forms: list[Form], begin: Callable[[Form], tuple[Dynamics, Problem]], budget: int
-) -> tuple[Form, Dynamics, Problem, Tensor]:
+    forms: list[Form], begin: Callable[[Form], tuple[Runs, Problem]], budget: int
+) -> tuple[Form, Runs, Problem, Tensor]:
     """Evaluate the first points in the first form that fn accepts.
 
     A function that catches its own errors refuses a form by returning its penalty. So if all values are
@@ -61,9 +61,9 @@ def first_sweep(
     for position, form in enumerate(forms):
         if errors and not form.grad and form._replace(grad=True) in forms:
             continue  # A call that raises for want of no_grad has already been tried with it.
-        dynamics, objective = begin(form)
+        method, objective = begin(form)
         try:
-            values = objective(dynamics.ask())
+            values = objective(method.ask())
         except REFUSALS as error:
             errors.append(error)
             continue
@@ -72,10 +72,10 @@ def first_sweep(
             for tried, other in enumerate(others, 1):
                 rival, its_objective = begin(other)
                 if _value_at(its_objective, rival.ask()[:1]) < values[0]:
-                    rival.ledgers[0].nfev += len(values) + tried
+                    rival.trackers[0].nfev += len(values) + tried
                     return other, rival, its_objective, its_objective(rival.ask())
-            dynamics.ledgers[0].nfev += len(others)
-        return form, dynamics, objective, values
+            method.trackers[0].nfev += len(others)
+        return form, method, objective, values
     raise most_telling(errors)
 
 

@@ -10,17 +10,19 @@ from torch import Tensor
 
 from .. import _checks
 from .._core.noise import choose_seed
+from .._core.step import step
 from ..schemes import Scheme
 from ..variants import Variant
 from . import forms
 from .calls import Call, checked_args, pool
 from .constraints import feasible_set, listed
 from .domain import Domain
-from .dynamics import Settings
-from .ledger import Dynamics, MinimizeResult, Rules
 from .objective import Objective
+from .options import Options
 from .problem import Constrained, Problem
 from .region import Region
+from .result import MinimizeResult
+from .tracker import Runs, Stopping
 
 
 @overload
@@ -59,8 +61,8 @@ def minimize(  # type: ignore[misc]
 ) -> MinimizeResult | list[MinimizeResult]:
     """Seek the global minimum of `fn`.
 
-    By default the budget goes to restarts, with covariance noise and coordinate noise in turn. Any of the
-    arguments from `n_particles` to `variant` asks for one run of just that: the update (B-1), unless
+    By default the budget goes to restarts of CMA-ES, and to a search along the axes between them. Any of the
+    arguments from `n_particles` to `variant` asks for one run of just that: the paper's update, unless
     noise="covariance".
 
     Args:
@@ -92,10 +94,10 @@ def minimize(  # type: ignore[misc]
         batch_size: Deal the particles at random, each step, into groups of this size, each with a consensus
             of its own.
         variant: One of `torch_cbo.variants`. It may bring defaults of its own for the arguments above.
-        tol: A swarm stops when its spread is at most this. If not given: 1e-6 for (B-1), and otherwise when
-            the values stop falling.
+        tol: A swarm stops when its spread is at most this. If not given: 1e-6 for the paper's update, and
+            otherwise when the values stop falling.
         patience: Stop when the best value has not fallen for this many sweeps; None for never. "auto" is 200
-            for (B-1), and otherwise when restarts keep ending at the same value.
+            for the paper's update, and otherwise when restarts keep ending at the same value.
         callback: Is given the run so far after each sweep. Returning True, or raising StopIteration, ends it.
         history: Keep the run so far after each sweep, in `result.history`.
         progress: Show a progress bar, with tqdm.
@@ -107,7 +109,7 @@ def minimize(  # type: ignore[misc]
     if conditions := listed(constraints):
         region = replace(region, scipy=True)
     count = 1 if runs is None else _checks.whole("runs", runs, 1)
-    rules = Rules(
+    stopping = Stopping(
         10_000 * len(region.low) if max_evals is None else _checks.whole("max_evals", max_evals, 1),
         None if tol is None else _checks.number("tol", tol, 0),
         None
@@ -118,7 +120,7 @@ def minimize(  # type: ignore[misc]
         callback,
         history,
     )
-    settings = Settings(n_particles, gamma, zeta, beta, noise, scheme, batch_size, variant)
+    options = Options(n_particles, gamma, zeta, beta, noise, scheme, batch_size, variant)
     key = choose_seed(seed)
     candidates = forms.candidates(region, arrays_only=isinstance(fn, forms.OfArrays))
 
@@ -127,43 +129,48 @@ def minimize(  # type: ignore[misc]
         def objective(form: forms.Form) -> Objective:
             return Objective(Call(fn, args, form.arrays, form.grad), batched, share)
 
-        def begin(form: forms.Form) -> tuple[Dynamics, Problem]:
+        def begin(form: forms.Form) -> tuple[Runs, Problem]:
             domain, problem = Domain.of(region, form.dtype, form.device), Problem(objective(form))
-            return settings.begin(domain, rules, problem, count, key), problem
+            return options.begin(domain, stopping, problem, count, key), problem
 
         if conditions:  # The first sweep may hold no feasible point, so it cannot choose fn's form.
             form = candidates[0]
             domain = Domain.of(region, form.dtype, form.device)
             feasible = feasible_set(conditions, domain, candidates, batched, key)
             problem: Problem = Constrained(forms.FirstAccepted(candidates, objective), feasible)
-            dynamics = settings.begin(domain, replace(rules, feasible=feasible), problem, count, key)
-            values = problem(dynamics.ask())
+            method = options.begin(domain, replace(stopping, feasible=feasible), problem, count, key)
+            values = None
         else:
-            form, dynamics, problem, values = forms.first_sweep(
-                candidates, begin, 0 if batched else rules.budget
+            form, method, problem, values = forms.first_sweep(
+                candidates, begin, 0 if batched else stopping.budget
             )
         forms.warn_if_coarse(region, form)
-        results = finish(dynamics, problem, values, rules.budget * count if progress else None)
+        results = finish(method, problem, values, stopping.budget * count if progress else None)
     if all(result.fun == math.inf and "nothing finite" in result.message for result in results):
         raise ValueError(results[0].message)
     return results[0] if runs is None else results
 
 
-def finish(dynamics: Dynamics, problem: Problem, values: Tensor, total: int | None) -> list[MinimizeResult]:
-    """Go on from the values of the first sweep, with a progress bar if there is a `total`."""
-    ledgers = dynamics.ledgers
+def finish(method: Runs, problem: Problem, first: Tensor | None, total: int | None) -> list[MinimizeResult]:
+    """Take steps until all runs have ended, with a progress bar if there is a `total`.
+
+    `first` are the values of the first sweep, if those are known already.
+    """
+    trackers, known = method.trackers, [] if first is None else [first]
     bar: Any = total and _checks.extra("tqdm.auto", "progress").tqdm(total=total, unit="eval")
+
+    def scorer(points: Tensor) -> Tensor:
+        values = known.pop() if known else problem(points)
+        problem.announce()
+        if total:
+            bar.set_postfix(best=min(tracker.fun for tracker in trackers), refresh=False)
+            bar.update(len(values))
+        return values
+
     try:
-        while True:
-            problem.announce()
-            dynamics.tell(values)
-            if total:
-                bar.set_postfix(best=min(ledger.fun for ledger in ledgers), refresh=False)
-                bar.update(len(values))
-            results = [ledger.result for ledger in ledgers if ledger.result is not None]
-            if len(results) == len(ledgers):
-                return results
-            values = problem(dynamics.ask())
+        while len(results := [t.result for t in trackers if t.result is not None]) < len(trackers):
+            step(method, scorer)
+        return results
     finally:
         if total:
             bar.close()

@@ -1,4 +1,4 @@
-"""What the dynamics minimise: fn; or, with constraints, fn where they hold and their excess elsewhere."""
+"""The scorers of `minimize`: fn; or, with constraints, fn where they hold and their excess elsewhere."""
 
 import math
 from typing import Protocol
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .feasible import FeasibleSet
-from .ledger import INFEASIBLE
+from .tracker import INFEASIBLE
 
 
 class Function(Protocol):

@@ -1,4 +1,4 @@
-"""The default plan: descents with covariance noise from many starts, with coordinate noise between them.
+"""The default restart schedule: runs of CMA-ES from many starts, with an axis search between them.
 
 Growing the swarm at each restart is IPOP-CMA-ES's idea (Auger and Hansen), and sharing the budget with small
 swarms is BIPOP's (Hansen). The figures were chosen on instances 1 to 5 of BBOB.
@@ -7,15 +7,16 @@ swarms is BIPOP's (Hansen). The figures were chosen on instances 1 to 5 of BBOB.
 import math
 from collections.abc import Callable
 
-from .._core.covariance import least_swarm
-from .campaign import Run, Stage, Sweep
-from .jumps import jumps
-from .ledger import Verdict
-from .valley import START_SIZE, End, Valley, look_around, scout
+from .._methods.axis_search import AxisSearch
+from .._methods.cma import least_swarm
+from .descent import START_SIZE, Descent, End, evaluate_start, look_around
+from .schedules import Search, Stage, Sweep
+from .tracker import Ending
 
-_SHARES = {"jump": 0.04, "grow": 0.62, "roam": 0.2, "hop": 0.1, "resume": 0.6}  # Of the budget.
-_FAVOUR = 4  # How the share of the jumps grows once one has paid.
-_FIRST_LARGE, _HOPPING = 10, 3  # Swarm sizes, in least swarms.
+_SHARES = {"axes": 0.04, "large": 0.62, "small": 0.2, "near": 0.1, "resume": 0.6}  # Of the budget.
+_FAVOUR = 4  # How the share of the axis search grows once it has paid.
+_FAR = 0.01  # Widths. A shorter step along an axis only refines, and a descent does that better.
+_FIRST_LARGE, _NEAR = 10, 3  # Swarm sizes, in least swarms.
 _AGREEMENT = 6  # Descents that must end at the best value; and three more for each that ended elsewhere.
 _FEWEST_SWEEPS = 30  # That a large swarm needs, over √d.
 _MOST_SWEEPS = 20  # Of a descent at one go, over (d + 3)² / √n, as in BIPOP.
@@ -23,49 +24,49 @@ _WANDERING = 0.02  # A spread.
 _MOST_NUMBERS = 2**21  # In one sweep.
 
 
-def restarts(run: Run) -> Stage[Verdict]:
-    return _Restarts(run).plan()
+def restarts(run: Search) -> Stage[Ending]:
+    return _Restarts(run).schedule()
 
 
 class _Restarts:
-    def __init__(self, run: Run) -> None:
-        self._run, self._ledger = run, run.ledger
+    def __init__(self, run: Search) -> None:
+        self._run, self._ledger = run, run.tracker
         self._least = least_swarm(run.dim)
         # Twice the least swarm costs a fifth more evaluations on a smooth valley, in far fewer sweeps.
-        self._small = self._least * (2 if run.rules.budget >= 2000 * run.dim else 1)
+        self._small = self._least * (2 if run.stopping.budget >= 2000 * run.dim else 1)
         self._large = 0
-        self._reserve = min(run.rules.budget // 10, 200 * run.dim)  # For the last polish.
-        self._record: Valley | None = None  # The descent that found the best point.
-        self._slow: Valley | None = None  # One that was broken off, to let the others try.
+        self._reserve = min(run.stopping.budget // 10, 200 * run.dim)  # For the last polish.
+        self._record: Descent | None = None  # The descent that found the best point.
+        self._slow: Descent | None = None  # One that was broken off, to let the others try.
         self._agree = self._disagree = 0
         self._escaped = False
         self._shares = dict(_SHARES)
 
-    def plan(self) -> Stage[Verdict]:
-        run, ledger = self._run, self._ledger
-        yield from scout(run, self._small)
+    def schedule(self) -> Stage[Ending]:
+        run, tracker = self._run, self._ledger
+        yield from evaluate_start(run, self._small)
         if run.domain.is_point:
-            return Verdict(True, "The bounds hold a single point.")
-        yield from self._descend(Valley(run, run.best, ledger.fun, START_SIZE), self._small)
+            return Ending(True, "The bounds hold a single point.")
+        yield from self._descend(Descent(run, run.best, tracker.fun, START_SIZE), self._small)
         moves: dict[str, Callable[[], Stage[None]]] = {
-            "jump": self._jump,
-            "grow": self._grow,
-            "roam": self._roam,
-            "hop": self._hop,
+            "axes": self._search_axes,
+            "large": self._restart_large,
+            "small": self._restart_small,
+            "near": self._restart_near,
             "resume": self._resume,
         }
         spent = dict.fromkeys(moves, 0)
-        may_stop = run.rules.tol != 0 and run.rules.patience != math.inf
+        may_stop = run.stopping.tol != 0 and run.stopping.patience != math.inf
         while not self._escaped:
             yield from self._leave_plateau()
-            if may_stop and ledger.varied and self._agree >= _AGREEMENT + 3 * self._disagree:
-                return Verdict(True, f"{self._agree} descents from different starts ended at the same value.")
+            if may_stop and tracker.varied and self._agree >= _AGREEMENT + 3 * self._disagree:
+                return Ending(True, f"{self._agree} descents from different starts ended at the same value.")
             due = (name for name in moves if self._resumable or name != "resume")
             name = min(due, key=lambda name: spent[name] / self._shares[name])
-            before = ledger.nfev
+            before = tracker.nfev
             yield from moves[name]()
-            spent[name] += max(ledger.nfev - before, self._small)
-        return Verdict(False, "The swarm ran off toward infinity.")
+            spent[name] += max(tracker.nfev - before, self._small)
+        return Ending(False, "The swarm ran off toward infinity.")
 
     @property
     def _resumable(self) -> bool:
@@ -75,9 +76,9 @@ class _Restarts:
         run = self._run
         if self._ledger.on_plateau:
             yield from look_around(run, self._small)
-            yield from self._descend(Valley(run, run.best, self._ledger.fun, START_SIZE), self._small)
+            yield from self._descend(Descent(run, run.best, self._ledger.fun, START_SIZE), self._small)
 
-    def _grow(self) -> Stage[None]:
+    def _restart_large(self) -> Stage[None]:
         """A larger swarm than the last, which sees the trend beneath many small minima."""
         run = self._run
         if self._disagree or not self._large:  # While all descents agree, there is no call for more.
@@ -87,35 +88,35 @@ class _Restarts:
         affordable = int((self._ledger.left - self._reserve) / (_FEWEST_SWEEPS * math.sqrt(run.dim)))
         yield from self._restart(max(self._small, min(self._large, affordable)), START_SIZE)
 
-    def _roam(self) -> Stage[None]:
+    def _restart_small(self) -> Stage[None]:
         """A small, narrow swarm, for functions with no trend."""
         yield from self._restart(self._small, START_SIZE * 30 ** -self._run.uniform())
 
-    def _hop(self) -> Stage[None]:
+    def _restart_near(self) -> Stage[None]:
         """A descent from the best point, in the shape learnt there, to find a better minimum close by."""
         run, shape = self._run, None
         if self._record is not None and self._record.spread > 0:
-            shape = self._record.cloud.shape * (self._record.cloud.size / self._record.spread)
-        valley = Valley(run, run.best, math.inf, 0.3 * START_SIZE * 100 ** -run.uniform(), shape)
-        n = max(self._small, min(_HOPPING * self._least, self._ledger.left // 100))
-        yield from self._descend(valley, n, votes=False)
+            shape = self._record.cma.shape * (self._record.cma.size / self._record.spread)
+        descent = Descent(run, run.best, math.inf, 0.3 * START_SIZE * 100 ** -run.uniform(), shape)
+        n = max(self._small, min(_NEAR * self._least, self._ledger.left // 100))
+        yield from self._descend(descent, n, votes=False)
 
     def _resume(self) -> Stage[None]:
         """A slow descent goes on for as long as it leads."""
-        valley, self._slow = self._slow, None
-        assert valley is not None
-        yield from self._descend(valley, self._small, votes=False)
+        descent, self._slow = self._slow, None
+        assert descent is not None
+        yield from self._descend(descent, self._small, votes=False)
 
-    def _jump(self) -> Stage[None]:
-        """Coordinate noise about the best point, and a polish of whatever that finds."""
+    def _search_axes(self) -> Stage[None]:
+        """An axis search about the best point, and a polish of whatever that finds."""
         run, before = self._run, self._ledger.fun
         limit = min(1500 * run.dim, self._ledger.left - self._reserve)
-        patience = min(150 * run.dim, run.rules.budget // 12)
-        if (yield from jumps(run, patience, limit)):
-            self._shares["jump"] = _FAVOUR * _SHARES["jump"]
+        patience = min(150 * run.dim, run.stopping.budget // 12)
+        if (yield from _axis_search(run, patience, limit)):
+            self._shares["axes"] = _FAVOUR * _SHARES["axes"]
         if self._ledger.fun < before:
             self._agree, self._disagree = 0, self._disagree + self._agree
-            yield from self._descend(Valley(run, run.best, self._ledger.fun, 1e-3), self._small, votes=False)
+            yield from self._descend(Descent(run, run.best, self._ledger.fun, 1e-3), self._small, votes=False)
 
     def _restart(self, n: int, size: float) -> Stage[None]:
         run = self._run
@@ -124,33 +125,49 @@ class _Restarts:
         values = yield sweep
         fun, row = values.min(0)
         if fun < values.max() or fun <= self._ledger.fun:  # Or else it is on a plateau.
-            yield from self._descend(Valley(run, sweep.points[row], float(fun), size), n)
+            yield from self._descend(Descent(run, sweep.points[row], float(fun), size), n)
 
-    def _polish(self, valley: Valley) -> Stage[End]:
+    def _polish(self, descent: Descent) -> Stage[End]:
         """Spend the reserve with the least swarm: on this descent, unless it is still wandering."""
         run = self._run
-        if not run.settled and (valley.spread > _WANDERING or self._ledger.stalled > 10 + run.dim):
-            yield from Valley(run, run.best, self._ledger.fun, valley.spread / 10).descend(self._least)
-        return (yield from valley.descend(self._least))
+        if not run.settled and (descent.spread > _WANDERING or self._ledger.stalled > 10 + run.dim):
+            yield from Descent(run, run.best, self._ledger.fun, descent.spread / 10).descend(self._least)
+        return (yield from descent.descend(self._least))
 
-    def _descend(self, valley: Valley, n: int, votes: bool = True) -> Stage[None]:
+    def _descend(self, descent: Descent, n: int, votes: bool = True) -> Stage[None]:
         """A descent `votes` on the early stop if its start owes nothing to the others."""
-        ledger, before = self._ledger, self._ledger.fun
-        valley.confirms = votes and self._agree >= 2 + self._disagree
+        tracker, before = self._ledger, self._ledger.fun
+        descent.confirms = votes and self._agree >= 2 + self._disagree
         limit = 100 + _MOST_SWEEPS * (self._run.dim + 3) ** 2 / math.sqrt(n)
-        end = yield from valley.descend(n, self._reserve, limit)
-        if end is End.SLOW and valley.fun <= ledger.fun:
-            self._slow = valley
+        end = yield from descent.descend(n, self._reserve, limit)
+        if end is End.SLOW and descent.fun <= tracker.fun:
+            self._slow = descent
         if end is End.PAUSED:
-            end = yield from self._polish(valley)
-        self._escaped = end is End.ESCAPED and valley.fun <= ledger.fun
+            end = yield from self._polish(descent)
+        self._escaped = end is End.ESCAPED and descent.fun <= tracker.fun
         eps = self._run.precision.eps
-        finest = 1e-10 if self._run.rules.feasible is None else 1e-6  # A repair stops at its slack.
-        same = max(finest, 100 * eps, self._run.rules.tol or 0) * valley.depth + 8 * eps * abs(ledger.fun)
-        if before - ledger.fun > same:
-            self._record = valley
+        finest = 1e-10 if self._run.stopping.feasible is None else 1e-6  # A repair stops at its slack.
+        same = max(finest, 100 * eps, self._run.stopping.tol or 0) * descent.depth + 8 * eps * abs(
+            tracker.fun
+        )
+        if before - tracker.fun > same:
+            self._record = descent
             self._agree, self._disagree = 0, self._disagree + self._agree
-        if votes and (end is End.KNOWN or valley.fun - ledger.fun <= same):
+        if votes and (end is End.KNOWN or descent.fun - tracker.fun <= same):
             self._agree += 1
         elif votes:
             self._disagree += 1
+
+
+def _axis_search(run: Search, patience: int, limit: int) -> Stage[bool]:
+    """Ends after `limit` evaluations, or `patience` in a row without gain. Says whether a far step paid."""
+    tracker, domain = run.tracker, run.domain
+    method = AxisSearch(domain.width, domain.whole, domain.confine, run.generator)
+    start = gained = tracker.nfev
+    size = max(64, min(8 * run.dim, 2**20 // run.dim))
+    while tracker.nfev - gained < patience and (n := min(size, start + limit - tracker.nfev)) > 1:
+        method.x, method.fun, method.n = run.best, tracker.fun, n
+        method.tell((yield Sweep(method.ask())))
+        if tracker.fun < method.fun and domain.spread((run.best - method.x)[None]) * run.dim**0.5 > _FAR:
+            gained = tracker.nfev
+    return gained > start

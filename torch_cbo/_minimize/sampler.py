@@ -11,13 +11,13 @@ from .. import _checks
 from .._core.noise import choose_seed, generator_for
 from . import forms, sampling
 from .calls import Call, checked_args, pool
-from .campaign import Campaign, Run, Stage
 from .domain import Domain
-from .ledger import Dynamics, Rules, Verdict
 from .minimizer import finish
 from .objective import Objective
 from .problem import Problem
 from .region import Region
+from .schedules import ScheduledRuns, Search, Stage
+from .tracker import Ending, Runs, Stopping
 
 
 def sample(
@@ -71,22 +71,25 @@ def sample(
     candidates = forms.candidates(region)
     drawn: list[Tensor] = []
 
-    def plan(run: Run) -> Stage[Verdict]:
+    def schedule(run: Search) -> Stage[Ending]:
         stage = sampling.untuned(run, n) if beta is None else sampling.exactly(run, n, beta, alpha)
         drawn.append((yield from stage))
-        return Verdict(True, "Sampled.")
+        return Ending(True, "Sampled.")
 
     with pool(workers, (fn, args)) as share, torch.no_grad():
 
-        def begin(form: forms.Form) -> tuple[Dynamics, Problem]:
-            domain, rules = Domain.of(region, form.dtype, form.device), Rules(budget, None, None, None, False)
-            run = Run(domain, rules, generator_for((key,), torch.device("cpu")))
+        def begin(form: forms.Form) -> tuple[Runs, Problem]:
+            domain, stopping = (
+                Domain.of(region, form.dtype, form.device),
+                Stopping(budget, None, None, None, False),
+            )
+            run = Search(domain, stopping, generator_for((key,), torch.device("cpu")))
             objective = Objective(Call(fn, args, form.arrays, form.grad), batched, share)
-            return Campaign(plan, [run], domain), Problem(objective)
+            return ScheduledRuns(schedule, [run], domain), Problem(objective)
 
-        form, dynamics, problem, values = forms.first_sweep(candidates, begin, 0)
+        form, method, problem, values = forms.first_sweep(candidates, begin, 0)
         forms.warn_if_coarse(region, form)
-        (result,) = finish(dynamics, problem, values, budget if progress else None)
+        (result,) = finish(method, problem, values, budget if progress else None)
     if result.fun == math.inf:
         raise ValueError(f"fn returned nothing finite at {result.nfev} points. Check fn and x0.")
     return drawn[0].to(form.device, form.dtype)

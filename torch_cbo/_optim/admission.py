@@ -6,6 +6,8 @@ from collections import Counter
 import torch
 from torch import Tensor
 
+from .._core.low_rank import row_size
+from .._core.swarm import working_dtype
 from . import memory
 from .settings import Settings
 
@@ -26,17 +28,23 @@ def _check_kind(param: Tensor) -> None:
         raise TypeError(f"params must be dense, real tensors, got one of {param.dtype} and {param.layout}.")
 
 
+def _bytes_per_particle(param: Tensor, settings: Settings) -> int:
+    """Counts the swarm twice, since a move writes the new one beside the old."""
+    size = row_size(param.shape, settings.rank_of(param.shape)) or param.numel()
+    return size * working_dtype(param).itemsize * (1 if settings.mirrored else 2)
+
+
 def admit(settings: Settings, held: int) -> None:
     """`held` is the number of particles that this process keeps."""
     needed: Counter[torch.device] = Counter()
     for param in settings.params.values():
         _check_kind(param)
-        needed[param.device] += held * settings.rule.bytes_per_particle(param)
+        needed[param.device] += held * _bytes_per_particle(param, settings)
     for device, size in needed.items():
         if (capacity := memory.capacity(device)) is not None and size > capacity:
             count = sum(param.numel() for param in settings.params.values())
             raise MemoryError(
-                f"A swarm of n_particles={settings.rule.n_particles:,} over {count:,} weights needs "
+                f"A swarm of n_particles={settings.n_particles:,} over {count:,} weights needs "
                 f"{size / 2**30:,.1f} GiB of memory on {device}, which has {capacity / 2**30:,.1f} GiB. "
                 "Lower n_particles, set rank=1, freeze some layers, or spread the swarm over machines with "
                 'distributed="particles".'

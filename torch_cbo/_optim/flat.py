@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .._core.low_rank import row_size
-from .._core.swarm import Rule, working_dtype
+from .._core.swarm import working_dtype
+from .settings import Settings
 
 _PREFIX = "cbo_"
 _SCHEMES: dict[Any, tuple[str, ...]] = {
@@ -40,19 +41,19 @@ def without(entry: Entry) -> Entry:
     return {key: value for key, value in entry.items() if not str(key).startswith(_PREFIX)}
 
 
-def _blank(param: Tensor, rule: Rule, share: range) -> dict[str, Any]:
-    rank = rule.rank_of(param.shape)
-    count, low_rank = len(share) // (2 if rule.mirrored else 1), bool(row_size(param.shape, rank))
+def _blank(param: Tensor, settings: Settings, share: range) -> dict[str, Any]:
+    rank = settings.rank_of(param.shape)
+    count, low_rank = len(share) // (2 if settings.mirrored else 1), rank is not None
     row = (rank, row_size(param.shape, 1)) if low_rank else param.shape
     shapes: dict[str, Any] = {"center": param.shape, "consensus": param.shape, "rows": (count, *row)}
     zeros = {
         name: torch.zeros(shape, dtype=working_dtype(param), device=param.device)
         for name, shape in shapes.items()
     }
-    return {"low_rank": low_rank, "mirrored": rule.mirrored, **zeros}
+    return {"low_rank": low_rank, "mirrored": settings.mirrored, **zeros}
 
 
-def entry(stored: dict[str, Any], index: int, param: Tensor, rule: Rule, share: range) -> Entry:
+def entry(stored: dict[str, Any], index: int, param: Tensor, settings: Settings, share: range) -> Entry:
     """It shares its tensors with `stored`."""
     scheme = stored["scheme"] or {"name": None}
     arguments = [scheme[name] for name in _SCHEMES[scheme["name"]]] + [0.0] * 3
@@ -63,9 +64,11 @@ def entry(stored: dict[str, Any], index: int, param: Tensor, rule: Rule, share: 
         # As bits, since libraries cast the floats in a state, or move them to devices that have no float64.
         "adapt": torch.tensor(stored["adapt"], dtype=torch.float64, device="cpu").view(torch.int64),
         "started": torch.tensor(index in stored["tensors"], device="cpu"),  # A tensor is loaded in place.
-        **(stored["tensors"].get(index) or _blank(param, rule, share)),
+        **(stored["tensors"].get(index) or _blank(param, settings, share)),
     }
-    ours = dict(zip(keys(share, rule.n_particles), map(values.get, (*_SWARM, *_TENSOR, "rows")), strict=True))
+    ours = dict(
+        zip(keys(share, settings.n_particles), map(values.get, (*_SWARM, *_TENSOR, "rows")), strict=True)
+    )
     if (variant := stored.get("variant")) and index == min(stored["tensors"], default=index):
         ours[f"{_PREFIX}{_VARIANT}{variant['name']}"] = variant["steps"]
         ours.update({f"{_PREFIX}{_STATE}{name}": tensor for name, tensor in variant["state"].items()})

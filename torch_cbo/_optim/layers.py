@@ -1,7 +1,6 @@
 """With per_sample=True: which tensors form linear layers that have one row for each loss."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,34 +8,15 @@ from torch import Tensor
 
 from .._closure.replay.linears import LinearCall
 from .._closure.replay.recording import Recording
-from .._core.per_sample import Layer
-from .settings import DEFAULT_LR, Settings
-
-
-@dataclass(frozen=True)
-class Role:
-    """A layer, whatever the learning rates are."""
-
-    weight: int
-    bias: int | None
-    is_last: bool
-
-
-def guess(settings: Settings) -> list[Role]:
-    """From the shapes, until a step has shown how the tensors are used."""
-    params, roles = settings.params, []
-    for index, param in params.items():
-        if param.dim() == 2 and param.numel():
-            has_bias = index + 1 in params and params[index + 1].shape == param.shape[:1]
-            roles.append(Role(index, index + 1 if has_bias else None, False))
-    return [*roles[:-1], replace(roles[-1], is_last=True)] if roles else []
+from .._methods.per_sample.layers import Layer
+from .settings import Settings
 
 
 def _has_rows(call: LinearCall, count: int) -> bool:
     return call.input.dim() > 1 and len(call.input) == call.input.shape[:-1].numel() == count
 
 
-def observe(settings: Settings, recording: Recording) -> tuple[list[Role], dict[int, Tensor]]:
+def observe(settings: Settings, recording: Recording) -> tuple[list[Layer], dict[int, Tensor]]:
     """The layers that the ordinary call showed, and the inputs of each, (B, in), by its weight."""
     position = {id(param): index for index, param in settings.params.items()}
     counts = [len(loss) for loss in recording.losses if loss is not None]
@@ -57,12 +37,12 @@ def observe(settings: Settings, recording: Recording) -> tuple[list[Role], dict[
     lineage, feeding = recording.watcher.lineage, 0
     for made in found.values():
         feeding |= made[0].sources & ~lineage.sources(made[0].weight)
-    roles = [
-        Role(index, position.get(id(made[0].bias)), not lineage.sources(made[0].weight) & feeding)
-        for index, made in found.items()
-    ]
+    layers = []
+    for index, (call, *_) in found.items():
+        is_last = not lineage.sources(call.weight) & feeding
+        layers.append(Layer(index, position.get(id(call.bias)), len(call.weight), is_last))
     rows = {index: [call.input.flatten(1) for call in made] for index, made in found.items()}
-    return roles, {index: torch.cat(parts) if len(parts) > 1 else parts[0] for index, parts in rows.items()}
+    return layers, {index: torch.cat(parts) if len(parts) > 1 else parts[0] for index, parts in rows.items()}
 
 
 def _why_none(calls: list[list[LinearCall]], counts: list[int]) -> str:
@@ -77,15 +57,3 @@ def _why_none(calls: list[list[LinearCall]], counts: list[int]) -> str:
         f"once, to {counts[0]} rows, one for each loss, whose weights nothing else reads. The last was given "
         f"{' and '.join(map(str, shapes))}. Return one loss for each row, or leave per_sample out."
     )
-
-
-def paced(roles: list[Role], settings: Settings) -> list[Layer]:
-    """A layer goes by its weight's lr. A bias whose own is 0 stays, and one is pretended in its place."""
-    layers = []
-    for role in roles:
-        if role.weight in settings.params:
-            lr, width = settings.lr[role.weight], len(settings.params[role.weight])
-            bias_lr = 0.0 if role.bias is None else settings.lr.get(role.bias, 0.0)
-            bias = role.bias if role.bias in settings.params and bool(bias_lr) == bool(lr) else None
-            layers.append(Layer(role.weight, bias, width, role.is_last, lr / DEFAULT_LR, settings.factor))
-    return layers

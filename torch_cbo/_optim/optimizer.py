@@ -9,16 +9,17 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .. import _checks
 from .._core.noise import choose_seed
-from .._core.parts import admit
 from .._core.swarm import flatten
 from .._internals import never_compiled
+from .._methods.base import DEFAULT_LR
+from .._methods.step_size import adaptive
+from .._methods.variant import method_of
 from ..diagnostics import Diagnostics
 from ..schemes import Scheme
 from ..variants import Variant
-from . import adapt as _adapt
-from . import callers, flat, per_sample, state, step, trainer
+from . import callers, flat, state, step, trainer
 from . import settings as _settings
-from .varied import new_run
+from .run import Run
 
 
 class CBO(Optimizer):
@@ -29,7 +30,7 @@ class CBO(Optimizer):
         w = softmax(−β L)        X* = Σ wⁱ Xⁱ
         Xⁱ ← Xⁱ − γ (Xⁱ − X*) − η ⊙ (Xⁱ − X*) + exploration        η has mean 0 and variance ζ²
 
-    With `lr=0`, a number for `beta` and shared noise, this is scheme (B-1) of Ha, Jin and Kim, "Convergence
+    With `lr=0`, a number for `beta` and shared noise, this is the scheme of Ha, Jin and Kim, "Convergence
     and error estimates for time-discrete consensus-based optimization algorithms".
 
     Example::
@@ -87,7 +88,7 @@ class CBO(Optimizer):
         if not isinstance(params, Tensor | set):  # torch has its own words for those.
             params = cast(ParamsT, list(params))
         has_lr = lr is not None or any(isinstance(group, dict) and "lr" in group for group in params)
-        lr = _settings.DEFAULT_LR if lr is None else lr
+        lr = DEFAULT_LR if lr is None else lr
         given = {
             "lr": lr,
             "n_particles": n_particles,
@@ -106,19 +107,20 @@ class CBO(Optimizer):
         _checks.one_of("distributed", distributed, "data", "particles", None)
         if variant is not None:
             moves = {"gamma": gamma, "zeta": zeta, "scheme": scheme, "noise": noise != "shared" or None}
-            admit(variant, ["CBO", *(name for name, value in moves.items() if value is not None)])
-        self._run = new_run(choose_seed(seed), defaults["n_particles"], scheme, distributed, variant)
-        self._run.schedule = beta if callable(beta) else None
+            method_of(variant, ["CBO", *(name for name, value in moves.items() if value is not None)])
+        n, schedule = defaults["n_particles"], beta if callable(beta) else None
+        self._run = run = Run(choose_seed(seed), n, scheme, distributed, variant, schedule)
         super().__init__(params, defaults)
+        run.method = run.new_method(run.swarm)  # Only now is it known whether a group asks for per_sample.
         largest = max(float(group["lr"]) for group in self.param_groups)
-        size = _adapt.first_size(adapt, has_lr, largest, defaults["n_particles"], variant is not None)
-        self._run.swarm = replace(self._run.swarm, size=size)
+        if adaptive.is_wanted(adapt, has_lr, largest, n, variant is not None):
+            run.method = adaptive.adaptive(run.method, largest)
 
     def _read(self) -> _settings.Settings:
         return self._run.scheduled(_settings.read(self.param_groups, self._run.scheme, self.defaults["lr"]))
 
     def _read_plain(self, action: str) -> _settings.Settings:
-        if (settings := self._read()).rule.per_sample:
+        if (settings := self._read()).per_sample:
             raise ValueError(
                 f"{action} is not possible with per_sample=True, whose particles are drawn within step, "
                 "where the layers' inputs are seen. Use step, or leave per_sample out."
@@ -140,7 +142,7 @@ class CBO(Optimizer):
             }
         super().add_param_group(param_group)
         try:
-            if misplaced := {"scheme", "seed", "distributed", "adapt"} & param_group.keys():
+            if misplaced := {"scheme", "seed", "distributed", "adapt", "variant"} & param_group.keys():
                 raise ValueError(f"{min(misplaced)} is an argument of CBO(…), not of a parameter group.")
             param_group.update(_settings.tidy(param_group, self._run.scheme))
             self._run.check(self._read())
@@ -156,45 +158,47 @@ class CBO(Optimizer):
         Returns the loss, detached, at the weights that the model had on entry. If it raises, the model and
         the swarm are as they were.
         """
-        return step.step(self._run, self._read(), closure)
+        return step.with_closure(self._run, self._read(), closure)
 
     @never_compiled
     def ask(self) -> Tensor:
         """The particles, (N, d), to be scored elsewhere. Until `tell`, the model is free to try them in."""
-        return self._run.ask(self._read_plain("ask"))
+        run, settings = self._run, self._read_plain("ask")
+        if run.variant is not None:
+            method_of(run.variant, ["ask"])
+        run.agree(settings)
+        run.commit(run.current(settings), asked=True)
+        return run.method.ask().particles()
 
     @never_compiled
     def tell(self, losses: Any) -> None:
         """Take a step, given the N losses of the particles from `ask`. NaN or None marks one that failed."""
-        step.tell(self._run, self._read_plain("tell"), losses)
+        step.with_losses(self._run, self._read_plain("tell"), losses)
         self._opt_called = True  # Tells torch's schedulers that a step was taken.
 
     @property
     def particles(self) -> Tensor:
         """A copy of the swarm, (N, d): the trainable tensors in order, each flattened. It can be assigned."""
-        settings = self._read()
-        if settings.rule.per_sample:
-            return per_sample.particles(self._run, settings)
-        return self._run.current(settings).particles()
+        return self._run.current(self._read()).ask().particles()
 
     @particles.setter
     def particles(self, value: Tensor) -> None:
         settings = self._read_plain("Assigning particles")
-        shape = (settings.rule.n_particles, sum(param.numel() for param in settings.params.values()))
+        shape = (settings.n_particles, sum(param.numel() for param in settings.params.values()))
         if not isinstance(value, Tensor) or value.shape != shape:
             got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(f"particles must be a tensor of shape {shape}, (n_particles, d); got {got}.")
         if value.is_complex() or not value.isfinite().all():
             raise ValueError("particles must be real and finite, got a complex, NaN or infinite value.")
         self._run.agree(settings)
-        self._run.replace_swarm(
-            self._run.current(settings).placed(self._run.team().from_first(value.detach()))
-        )
+        method = self._run.current(settings)
+        method.place(self._run.team().from_first(value.detach()))
+        self._run.commit(method)
 
     @property
     def consensus(self) -> Tensor:
         """X* of the last step, (d,); before the first step, the model's weights."""
-        return flatten(list(self._run.current(self._read()).consensus.values()))
+        return flatten(self._run.current(self._read()).unwrapped.swarm.consensus.values())
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -204,9 +208,11 @@ class CBO(Optimizer):
     def consolidate_state_dict(self) -> None:
         """With distributed="particles", gather the swarm for rank 0's `state_dict`. Call it on every rank."""
         team, swarm = self._run.team(), self._run.swarm
-        if team.splits_particles and (rows := team.gather({i: b.rows for i, b in swarm.blocks.items()})):
-            blocks = {i: replace(block, rows=rows[i]) for i, block in swarm.blocks.items()}
-            self._run.consolidated = replace(swarm, share=range(swarm.n_particles), blocks=blocks)
+        if team.splits_particles and (rows := team.gather({k: b.rows for k, b in swarm.buffers.items()})):
+            buffers = {
+                members: replace(buffer, rows=rows[members]) for members, buffer in swarm.buffers.items()
+            }
+            self._run.consolidated = replace(swarm, share=range(swarm.n_particles), buffers=buffers)
 
     def state_dict(self) -> dict[str, Any]:
         """The settings and the swarm, as plain values and tensors. Save the model's state dict beside it."""
@@ -258,9 +264,9 @@ class CBO(Optimizer):
     def __setstate__(self, values: dict[str, Any]) -> None:
         values = dict(values)
         if "_run" in values:
-            values[state.KEY] = values.pop("_run").pickled(values["param_groups"])
+            values[state.KEY] = values.pop("_run").pickled()
         if state.KEY in values:
-            self._run = state.unpickled(values.pop(state.KEY))
+            self._run = state.unpickled(values.pop(state.KEY), values["param_groups"])
         super().__setstate__(values)
         for group in (self.defaults, *self.param_groups):
             group.setdefault("per_sample", False)

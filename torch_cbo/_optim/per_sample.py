@@ -1,12 +1,7 @@
-"""A step with per_sample=True, from the ordinary call on.
+"""The scorer of per_sample=True: a loss for each sample and particle, and the linear layers' inputs."""
 
-The linear layers' particles are drawn for each step and laid over the run's swarm, which keeps those layers'
-weights at full precision, and moves the other tensors on the mean loss as ever.
-"""
-
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
@@ -15,182 +10,114 @@ from torch import Tensor
 from .._closure import rows
 from .._closure.replay.linears import Amended
 from .._closure.replay.recording import Recording
-from .._core import per_sample
-from .._core.block import Block, unfold
-from .._core.dense import Dense
-from .._core.low_rank import LowRank
 from .._core.noise import generator_for
-from .._core.per_sample import Layer
 from .._core.swarm import Swarm
-from .._core.update import product
-from . import adapt
-from . import layers as _layers
-from .move import judged, moved
-from .outcome import Outcome
+from .._methods.per_sample.method import PerSample, SampleLosses
+from .._values import as_float
+from .layers import observe
 from .processes import Team
-from .record import Record
-from .run import Run
+from .scoring import Objective, Outcome, uses_of
 from .settings import Settings
 
-_PROBE_EVERY = 16
-_OFFSETS, _PROBE = -1, -2  # In the keys of random numbers, where a tensor's position would stand.
+if TYPE_CHECKING:
+    from .run import Run
+
+_CHECK_EVERY = 16  # Steps.
+_CHECK = -2  # In the key of random numbers, where a tensor's position would stand.
 
 
-@dataclass
-class _Record(Record):
-    """`losses` are the particles' means, and `weights` and `samples` are (B, N)."""
-
-    samples: Any = None
-
-    def _summary(self) -> dict[str, Any]:
-        terms = (self.weights * self.samples.nan_to_num(0, 0, 0)).sum(1)
-        return {
-            "weighted_loss": float(terms[self.samples.isfinite().any(1)].mean()),
-            "effective_sample_size": float(self.weights.square().sum(1).reciprocal().mean()),
-        }
+def _with_offset(offset: Tensor, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    return F.linear(input, weight, offset if bias is None else bias + offset)
 
 
-class Overlay:
-    """The offsets of each layer's output, for all N particles."""
+class SampleObjective(Objective):
+    """It tells `method` which layers the ordinary call showed. `own` are that call's losses, (B,)."""
 
-    def __init__(self, roles: list[_layers.Role], settings: Settings, swarm: Swarm) -> None:
-        self.layers, self._mirrored = _layers.paced(roles, settings), settings.rule.mirrored
-        self._halves = 2 if self._mirrored else 1
-        key = swarm.seed, swarm.steps, _OFFSETS
-        drawn = per_sample.draw(self.layers, swarm.n_particles // self._halves, key) if self.layers else []
-        self._rows = {
-            layer: part.to(swarm.consensus[layer.weight])
-            for layer, part in zip(self.layers, drawn, strict=True)
-        }
+    def __init__(
+        self, run: "Run", settings: Settings, recording: Recording, own: Tensor, method: PerSample
+    ) -> None:
+        method.layers, self._inputs = observe(settings, recording)
+        self._method, self._closure = method, _MeanScorer(run, settings, recording, own, method)
+        super().__init__(self._closure, settings, run.team(), run.warner)
 
-    def block(self, layer: Layer, center: Tensor, share: range) -> Block:
-        held = self._rows[layer][share.start // self._halves : share.stop // self._halves]
-        return Dense(center, held.to(center), self._mirrored)
+    def __call__(self, swarm: Swarm) -> SampleLosses:
+        means, sign = super().__call__(swarm), -1 if self._settings.maximize else 1
+        self.samples, inputs = _of_all(self._team, self._closure.losses, self._inputs)
+        self.scores = -self.samples if self._settings.maximize else self.samples
+        excess = sign * (as_float(self.outcome.losses.mean()) - self.outcome.own)
+        return SampleLosses(self.scores, means, excess, inputs)
 
-    def offsets(self, layer: Layer) -> Tensor:
-        return unfold(self._rows[layer].new_zeros(()), self._rows[layer], self._mirrored)
+    @property
+    def as_scored(self) -> Any:
+        return self._method.offsets.over
 
-    def over(self, swarm: Swarm) -> Swarm:
-        blocks = dict(swarm.blocks)
-        for layer in self.layers:
-            weight = swarm.consensus[layer.weight]
-            none = weight.new_zeros(()).expand(len(swarm.share) // self._halves, 1, sum(weight.shape))
-            blocks[layer.weight] = LowRank(weight, none, self._mirrored)
-            if layer.bias is not None:
-                blocks[layer.bias] = self.block(layer, swarm.consensus[layer.bias], swarm.share)
-        return replace(swarm, blocks=blocks)
+    def _decay(self) -> dict[int, float]:
+        """The method itself works out the decay of its layers."""
+        own = {index for layer in self._method.offsets.layers for index in layer.tensors}
+        return {index: rate for index, rate in super()._decay().items() if index not in own}
 
 
-def particles(run: Run, settings: Settings) -> Tensor:
-    swarm = run.current(settings)
-    return Overlay(run.roles or _layers.guess(settings), settings, swarm).over(swarm).particles()
+class _MeanScorer:
+    """Scores each particle by its mean over the samples, and keeps the `losses` themselves, (n, B)."""
 
+    def __init__(
+        self, run: "Run", settings: Settings, recording: Recording, own: Tensor, method: PerSample
+    ) -> None:
+        self._run, self._settings, self._recording, self._own, self._method = (
+            run,
+            settings,
+            recording,
+            own,
+            method,
+        )
 
-def _pretending(pretended: Tensor, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    return F.linear(input, weight, pretended if bias is None else bias + pretended)
-
-
-class Step:
-    """`score` changes nothing but the parameters, and talks to no other process."""
-
-    def __init__(self, run: Run, settings: Settings, swarm: Swarm, recording: Recording) -> None:
-        self._run, self._settings, self._swarm, self._recording = run, settings, swarm, recording
-        self._roles, self._inputs = _layers.observe(settings, recording)
-        self._overlay = Overlay(self._roles, settings, swarm)
-
-    def score(self, own: Tensor, set_weights: bool) -> tuple[Outcome, Tensor]:
-        """The outcome of the mean losses, and the losses themselves, (n, B)."""
-        settings, recording, overlay = self._settings, self._recording, self._overlay
+    def __call__(self, swarm: Swarm) -> Outcome:
+        settings, recording, offsets = self._settings, self._recording, self._method.offsets
+        set_weights = recording.set_weights()
         # The layers' weights are the same for every particle, so the scorer takes them for frozen.
-        shared = {layer.weight for layer in overlay.layers}
-        scored = [
-            (settings.params[i], b) for i, b in overlay.over(self._swarm).blocks.items() if i not in shared
-        ]
+        shared = {layer.weight for layer in offsets.layers}
+        scored = [(settings.params[i], block) for i, block in swarm.blocks.items() if i not in shared]
         changes: dict[int, Any] = {}
-        for layer in overlay.layers:
-            if layer.bias is None:
+        for layer in offsets.layers:
+            if layer.bias is None:  # A tensor of zeros stands in for it.
                 weight = settings.params[layer.weight]
-                zeros = self._swarm.consensus[layer.weight].new_zeros(layer.width)
-                scored.append((weight.new_zeros(layer.width), overlay.block(layer, zeros, self._swarm.share)))
-                changes[id(weight)] = partial(_pretending, scored[-1][0])
+                zeros = swarm.consensus[layer.weight].new_zeros(layer.width)
+                scored.append((weight.new_zeros(layer.width), offsets.block(layer, zeros, swarm.share)))
+                changes[id(weight)] = partial(_with_offset, scored[-1][0])
         recording.retarget([param for param, _ in scored])
         if changes:
             recording.around = partial(Amended, changes)
-        scores = self._run.scorer.score(recording, own, [block for _, block in scored], settings.chunk_size)
-        self._check_rows(own)
-        reads = {**scores.reads, **{id(settings.params[index]): None for index in shared}}
-        counted = scores.losses.isfinite().any(0)
+        scores = self._run.scorer.score(recording, self._own, [b for _, b in scored], settings.chunk_size)
+        self._check_rows(swarm)
+        self.losses, counted = scores.losses, scores.losses.isfinite().any(0)
         means = (scores.losses if counted.all() else scores.losses[:, counted]).mean(1)
-        return Outcome.of(settings, means, own.cpu().double().mean(), set_weights, reads), scores.losses
+        uses = uses_of(settings, {**scores.reads, **{id(settings.params[index]): None for index in shared}})
+        own = as_float(self._own.cpu().double().mean())
+        return Outcome(means, own, set_weights, uses, getattr(scores, "scoring", ""))
 
-    def _check_rows(self, own: Tensor) -> None:
+    def _check_rows(self, swarm: Swarm) -> None:
         """Each layer by itself when the closure's operations are new, and all together now and then."""
-        run, recording, swarm = self._run, self._recording, self._swarm
+        run, recording, layers = self._run, self._recording, self._method.layers or []
         signature = hash(
-            (*recording.watcher.functions, *self._roles, *(m.training for m in recording.reach.modules))
+            (*recording.watcher.functions, *layers, *(m.training for m in recording.reach.modules))
         )
-        weights = [self._settings.params[layer.weight] for layer in self._overlay.layers]
-        if signature in run.lined_up and swarm.steps % _PROBE_EVERY:
+        weights = [self._settings.params[layer.weight] for layer in layers]
+        if signature in run.lined_up and swarm.steps % _CHECK_EVERY:
             return
-        generator = generator_for((swarm.seed, swarm.steps, _PROBE), torch.device("cpu"))
+        generator = generator_for((swarm.seed, swarm.steps, _CHECK), torch.device("cpu"))
         with recording.replaying():
             groups = [weights] if signature in run.lined_up else [[weight] for weight in weights]
-            verdicts = [rows.line_up(recording, own, group, generator) for group in groups]
-        if False in verdicts:
-            shapes = " or ".join(str(tuple(weight.shape)) for weight in groups[verdicts.index(False)])
+            results = [rows.line_up(recording, self._own, group, generator) for group in groups]
+        if False in results:
+            shapes = " or ".join(str(tuple(weight.shape)) for weight in groups[results.index(False)])
             raise ValueError(
                 "With per_sample=True, row i of a linear layer must belong to loss i alone. But a change to "
                 f"some rows of the layer with weight {shapes} moved the losses of other samples. Either the "
                 "rows are reordered after it, or the samples are coupled, as by batch norm in training mode "
                 "or a contrastive loss. Keep the order and use LayerNorm, or leave per_sample out."
             )
-        if any(verdicts):
+        if any(results):
             run.lined_up = run.lined_up | {signature}
-
-    @torch.no_grad()
-    def move(self, outcome: Outcome, losses: Tensor, left: list[Tensor]) -> None:
-        run, settings, overlay = self._run, self._settings, self._overlay
-        held = [
-            index for layer in overlay.layers for index in (layer.weight, layer.bias) if index is not None
-        ]
-        found, sign = judged(run, settings, self._swarm, outcome, held), -1 if settings.maximize else 1
-        samples, inputs = _of_all(run.team(), losses, self._inputs)
-        scores = -samples if settings.maximize else samples
-        excess = sign * (float(found.outcome.losses.mean()) - found.outcome.own)
-        final = max(overlay.layers, key=lambda layer: layer.is_last, default=None)
-        offsets = overlay.offsets(final)[:, 0] if final else scores.new_zeros(scores.shape[1])
-        verdict = adapt.verdict_of_samples(self._swarm, settings, scores, excess, offsets)
-        record = moved(run, settings, self._swarm, found, verdict, left, held)
-        weights, beta = per_sample.weigh(scores, settings.beta)
-        changes: dict[int, Tensor] = {}
-        for layer in () if verdict and verdict.stay else overlay.layers:
-            changes.update(self._changes(layer, record.after, inputs[layer.weight], weights, beta))
-        after = record.after.shifted(changes)
-        run.roles = self._roles
-        before = overlay.over(record.before)
-        last = _Record(record.losses, weights, beta, settings, before, overlay.over(after), samples=samples)
-        run.finish(settings, after, last)
-
-    def _changes(
-        self, layer: Layer, swarm: Swarm, inputs: Tensor, weights: Tensor, beta: float
-    ) -> dict[int, Tensor]:
-        tensors = {i: swarm.consensus[i] for i in (layer.weight, layer.bias) if i is not None}
-        weight, rates = tensors[layer.weight], self._settings.weight_decay
-        # Equal weights must ask for nothing, though offsets that are not mirrored have a mean.
-        wanted = product((weights - 1 / weights.shape[1]).to(weight), self._overlay.offsets(layer))
-        columns = [tensor.view(layer.width, -1) for tensor in tensors.values()]
-        current = decay = None
-        if any(rates[i] for i in tensors):
-            current = torch.cat(columns, dim=1)
-            decay = torch.cat(
-                [
-                    c.new_full(c.shape[1:], min(beta * rates[i], 1e30))
-                    for i, c in zip(tensors, columns, strict=True)
-                ]
-            )
-        change = per_sample.least_change(layer, inputs.to(weight), wanted, current, decay)
-        parts = change.split([column.shape[1] for column in columns], dim=1)
-        return {i: part.view(tensors[i].shape) for i, part in zip(tensors, parts, strict=True)}
 
 
 def _of_all(team: Team, losses: Tensor, inputs: dict[int, Tensor]) -> tuple[Tensor, dict[int, Tensor]]:

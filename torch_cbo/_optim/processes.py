@@ -103,7 +103,7 @@ class Team:
         pieces = message.split([part.numel() for part in parts])
         return [piece.view(part.shape).to(part) for piece, part in zip(pieces, parts, strict=True)]
 
-    def gather(self, rows: dict[int, Tensor]) -> dict[int, Tensor] | None:
+    def gather(self, rows: dict[Any, Tensor]) -> dict[Any, Tensor] | None:
         """On rank 0, all shares' rows end to end, on the CPU."""
         shares: Any = [None] * self.size if self.rank == 0 else None
         dist.gather_object({index: part.cpu() for index, part in rows.items()}, shares)

@@ -1,54 +1,77 @@
 """What is kept of the last step, to describe it when asked."""
 
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
 from .._core.swarm import Swarm
+from .._core.weighting import Weights, gibbs
+from .._methods.base import SwarmMethod
 from ..diagnostics import Diagnostics, _Motion
+from ..schemes import Scheme
 from ..theory import mean_square_rate
+from .scoring import Objective
 from .settings import Settings
 
 
 @dataclass
 class Record:
-    """`before` is also the next move's memory."""
+    """`samples`, `scores` and `weights` are (N,), or (B, N) with a loss for each sample."""
 
     losses: Tensor
-    weights: Tensor
-    beta: float
-    settings: Settings
-    before: Swarm
+    samples: Tensor
+    scores: Tensor
+    weights: Weights
+    maximize: bool
+    scheme: Scheme
+    exploring: bool
+    factor: float
+    scoring: str
+    before: Swarm  # It is also the next move's memory.
     after: Swarm
+    as_scored: Callable[[Swarm], Swarm] | None = None
     before_is_whole: bool = True
-    record: Diagnostics | None = None
+    described: Diagnostics | None = None
 
-    def _summary(self) -> dict[str, Any]:
-        finite = self.losses.isfinite()
-        return {
-            "weighted_loss": float(self.losses[finite] @ self.weights[finite]),
-            "effective_sample_size": 1 / float(self.weights.square().sum()),
-        }
+    @staticmethod
+    def of(objective: Objective, settings: Settings, before: Swarm, method: SwarmMethod) -> "Record":
+        return Record(
+            objective.outcome.losses,
+            objective.samples,
+            objective.scores,
+            method.weights,
+            settings.maximize,
+            settings.scheme,
+            any(settings.lr.values()),
+            method.factor,
+            objective.outcome.scoring,
+            before,
+            method.swarm,
+            objective.as_scored,
+        )
 
     def describe(self) -> Diagnostics:
-        if self.record is None:
-            finite = self.losses.isfinite()
-            losses = self.losses[finite]
-            self.record = Diagnostics(
-                step=self.after.steps,
-                best_loss=float(losses.max() if self.settings.maximize else losses.min()),
+        if self.described is None:
+            losses, beta = self.losses[self.losses.isfinite()], self.weights.beta
+            weighted = (gibbs(self.scores, beta).values * self.samples.nan_to_num(0, 0, 0)).sum(-1)
+            before, after = map(self.as_scored or (lambda swarm: swarm), (self.before, self.after))
+            self.described = Diagnostics(
+                step=after.steps,
+                best_loss=float(losses.max() if self.maximize else losses.min()),
                 mean_loss=float(losses.mean()),
-                beta=self.beta,
-                non_finite=len(finite) - len(losses),
-                predicted_contraction=mean_square_rate(self.settings.rule.scheme),
-                exploring=any(self.settings.lr.values()),
-                factor=self.after.factor,
-                _motion=_Motion((self.before, self.after, self.before_is_whole)),
-                **self._summary(),
+                weighted_loss=float(weighted[self.samples.isfinite().any(-1)].mean()),
+                beta=beta,
+                effective_sample_size=float(self.weights.values.square().sum(-1).reciprocal().mean()),
+                non_finite=len(self.losses) - len(losses),
+                predicted_contraction=mean_square_rate(self.scheme),
+                exploring=self.exploring,
+                factor=self.factor,
+                scoring=self.scoring,
+                _motion=_Motion((before, after, self.before_is_whole)),
             )
-        return self.record
+        return self.described
 
     def settle(self, after: Swarm) -> None:
         """Measure the move at once, and let go of both swarms for one that lies in the parameters."""
@@ -56,10 +79,10 @@ class Record:
         self.before = self.after = after
 
     def release(self) -> Swarm:
-        """Give up `before`, after completing the record if the user still holds it."""
-        if self.record is not None and self.before is not self.after:
-            reference, self.record = weakref.ref(self.record), None
-            if (record := reference()) is not None:
-                record.as_dict()
+        """Give up `before`, after completing the diagnostics if the user still holds them."""
+        if self.described is not None and self.before is not self.after:
+            reference, self.described = weakref.ref(self.described), None
+            if (described := reference()) is not None:
+                described.as_dict()
         self.before_is_whole = False
         return self.before

@@ -1,17 +1,18 @@
 """The optimizer's settings. They live in its parameter groups, and are read and checked at each step."""
 
+from collections import Counter
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._core.swarm import Rule
+from .._core.swarm import working_dtype
+from .._methods.base import DEFAULT_LR, SwarmSettings
+from .._values import address
 from ..schemes import General, Scheme, _choose
 
-DEFAULT_LR = 0.06
 _GAMMA, _ZETA = 0.9, 0.3
 _ROUNDING = 1e-8  # How far below 0 a schedule written by hand may land.
 _LARGE_BYTES = 2**25
@@ -48,47 +49,45 @@ def tidy(group: dict[str, Any], scheme: Scheme | None) -> dict[str, Any]:
     }
 
 
-@lru_cache(4096)
-def exploration_scale(shape: torch.Size, n_particles: int) -> float:
-    """Exploration per unit of lr, in each weight.
-
-    A unit with more inputs sums more noise, so its weights get less; by the fourth root, since the square
-    root trains no better. A short vector is taken for a bias, whose fan-in is 1.
-    The consensus averages N offsets, so a larger swarm can explore more widely.
-    """
-    fan_in = shape[1:].numel() if len(shape) > 1 else shape.numel() / 16
-    return (n_particles / 100 / max(fan_in, 1)) ** 0.25
-
-
 @dataclass(frozen=True)
-class Settings:
-    """`params`, `lr` and `weight_decay` cover the trainable tensors, keyed by position among all."""
+class Settings(SwarmSettings):
+    """`params` are the trainable tensors, keyed by position among all."""
 
-    rule: Rule
-    beta: float | None
+    params: dict[int, Tensor]
     chunk_size: int | None
     maximize: bool
-    params: dict[int, Tensor]
-    lr: dict[int, float]
-    start_lr: dict[int, float]  # What a tensor's particles are first spread by.
-    weight_decay: dict[int, float]
-    factor: float = 1.0  # The optimizer's own, on every lr.
+    per_sample: bool
 
     @property
-    def is_large(self) -> bool:
-        """Whether this is a low-rank swarm in which a copy of the weights is worth saving."""
-        if self.rule.rank is None or self.rule.per_sample:
-            return False
-        return sum(param.nbytes for param in self.params.values()) >= _LARGE_BYTES
+    def rule(self) -> "Settings":
+        return self
 
-    def scale(self, index: int) -> float:
-        return self.lr[index] * self._unit(index)
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self.params.values())).device
 
-    def start_scale(self, index: int) -> float:
-        return self.start_lr[index] * self._unit(index)
+    def rank_of(self, shape: torch.Size) -> int | None:
+        """With `per_sample` most matrices have no use for their offsets, so they get the cheapest."""
+        is_cheap = self.per_sample and len(shape) == 2 and shape.numel() > 0
+        return super().rank_of(shape) or (1 if is_cheap else None)
 
-    def _unit(self, index: int) -> float:
-        return self.factor * exploration_scale(self.params[index].shape, self.rule.n_particles)
+    def homes(self) -> dict[int, Tensor]:
+        """The parameters in which a large low-rank swarm keeps its consensus, once they have been scored.
+
+        So a step holds one copy of the weights, to go back to, and there is none between steps.
+        """
+        params = self.params.values()
+        if self.rank is None or self.per_sample or sum(param.nbytes for param in params) < _LARGE_BYTES:
+            return {}
+        owners = Counter(map(address, params))
+        return {
+            index: param.detach()
+            for index, param in self.params.items()
+            if self.rank_of(param.shape)
+            and param.dtype == working_dtype(param)
+            and param.is_contiguous()
+            and owners[address(param)] == 1
+        }
 
 
 def _start_lr(group: dict[str, Any], any_explores: bool, given_lr: Any) -> float:
@@ -116,12 +115,9 @@ def read(groups: list[dict[str, Any]], scheme: Scheme | None, given_lr: Any = 0)
     members = [(p, values) for group, values in zip(groups, tidied, strict=True) for p in group["params"]]
     first_place = {id(p): i for i, (p, _) in reversed(list(enumerate(members)))}  # A tied tensor counts once.
     kept = [i for i in sorted(first_place.values()) if members[i][0].requires_grad]
-    moves = scheme or General(first["gamma"], first["zeta"])
     return Settings(
-        Rule(first["n_particles"], moves, first["noise"] == "shared", first["rank"], first["per_sample"]),
-        first["beta"],
-        first["chunk_size"],
-        first["maximize"],
+        **{name: first[name] for name in SWARM_WIDE if name not in ("gamma", "zeta")},
+        scheme=scheme or General(first["gamma"], first["zeta"]),
         params={i: members[i][0] for i in kept},
         lr={i: members[i][1]["lr"] for i in kept},
         start_lr={i: members[i][1]["start_lr"] for i in kept},

@@ -1,29 +1,30 @@
-"""One step, all or nothing."""
+"""The optimizer's step. It chooses a scorer, takes the core's step, and then commits all of it or nothing."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._closure.replay.quiet import eager_and_silent
+from .. import _process
 from .._closure.replay.recording import Recording
-from .._core.block import Block
+from .._core.step import step
 from .._core.swarm import Swarm
-from .._values import Closure, as_float64, as_loss, write
-from . import callers, per_sample, trainer
-from .outcome import Outcome
-from .run import Rescore, Run
+from .._methods.base import OptimizerMethod, Resources, SwarmMethod
+from .._methods.per_sample.method import PerSample
+from .._values import Closure, write
+from . import callers, scoring, trainer
+from .per_sample import SampleObjective
+from .record import Record
+from .run import Run
+from .scoring import Objective
 from .settings import Settings
 
 
-def step(run: Run, settings: Settings, closure: Any) -> Any:
+def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
     run.agree(settings)
-    params = list(settings.params.values())
-    with _reporting_faults(run, settings):
+    with scoring.reporting_faults(run.team(), settings):
         callers.notice(closure, settings, run.warner)
         if not callable(closure):
             got = "none" if closure is None else f"a {type(closure).__name__}"
@@ -31,46 +32,20 @@ def step(run: Run, settings: Settings, closure: Any) -> Any:
                 f"CBO.step needs a closure that returns the loss, got {got}. Write "
                 "optimizer.step(lambda: loss_fn(model(x), y)), and use no gradient scaler."
             )
-        if not params:
+        if not settings.params:
             return _idle(run, closure)
         recording, ordinary, may_be_empty = trainer.begin(run, closure, settings)
-        swarm = run.current(settings, entry := recording.weights)
-    with _all_or_nothing(run, recording.undoer()):
-        with _reporting_faults(run, settings), eager_and_silent():
-            result = ordinary()
-            own = recording.total(recording.losses)
-            if own is None and may_be_empty:
-                return None
-            own, weights = recording.as_loss(own), _weights_set(recording)
-            if settings.rule.per_sample:
-                result = (own if own.is_floating_point() else own.float()).mean()
-                sampled = per_sample.Step(run, settings, swarm, recording)
-                finish = partial(sampled.move, *sampled.score(own, weights is not None))
-            else:
-                result = result.detach().clone() if isinstance(result, Tensor) else result
-                scores = run.scorer.score(recording, own, list(swarm.blocks.values()), settings.chunk_size)
-                outcome = Outcome.of(settings, scores.losses, own, weights is not None, scores.reads)
-                finish = partial(
-                    _move, run, settings, swarm, outcome, partial(_rescore, run, settings, recording, own)
-                )
-        finish(weights or entry)
-    return result
+        method = run.current(settings, recording.weights)
+    work = partial(_call_and_step, run, settings, method, recording, ordinary, may_be_empty)
+    return _all_or_nothing(run, work, recording.undoer())
 
 
-def _move(
-    run: Run, settings: Settings, swarm: Swarm, outcome: Outcome, rescore: Rescore | None, left: list[Tensor]
-) -> None:
-    record = run.moved(settings, swarm, outcome, left, rescore)
-    run.finish(settings, record.after, record)
-
-
-def _rescore(run: Run, settings: Settings, recording: Recording, own: Tensor, blocks: list[Block]) -> Tensor:
-    with _reporting_faults(run, settings), eager_and_silent():
-        return run.scorer.score(recording, own, blocks, settings.chunk_size).losses
-
-
-def _weights_set(recording: Recording) -> list[Tensor] | None:
-    return [param.detach().clone() for param in recording.params] if recording.set_weights() else None
+def with_losses(run: Run, settings: Settings, losses: Any) -> None:
+    run.agree(settings)
+    method, params = run.current(settings), list(settings.params.values())
+    objective = Objective(scoring.of_user(settings, losses), settings, run.team(), run.warner)
+    undo = partial(write, params, [param.detach().clone() for param in params])
+    _all_or_nothing(run, partial(_step, run, settings, method, objective), undo)
 
 
 def _idle(run: Run, closure: Closure) -> Any:
@@ -79,50 +54,79 @@ def _idle(run: Run, closure: Closure) -> Any:
         return closure()
 
 
-def tell(run: Run, settings: Settings, losses: Any) -> None:
-    run.agree(settings)
-    swarm, params = run.current(settings), list(settings.params.values())
-    weights = [param.detach().clone() for param in params]
-    with _all_or_nothing(run, partial(write, params, weights)):
-        with _reporting_faults(run, settings):
-            losses = _told(losses, len(swarm.share))
-        _move(run, settings, swarm, Outcome.of(settings, losses), None, weights)
-
-
-def _told(losses: Any, count: int) -> Tensor:
-    if not isinstance(losses, Tensor) and getattr(losses, "dtype", object) == object:  # noqa: E721
-        try:
-            losses = [math.nan if loss is None else as_loss(loss, "").tolist() for loss in losses]
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"losses must have shape ({count},): a number for each particle from ask(), or NaN or None "
-                f"where its evaluation failed; got {losses!r:.200}."
-            ) from None
-    losses = as_float64(losses).clone()
-    if losses.shape != (count,):
-        raise ValueError(
-            f"losses must have shape ({count},), one for each particle from ask(); got {tuple(losses.shape)}."
-        )
-    return losses
-
-
-@contextmanager
-def _all_or_nothing(run: Run, undo: Closure) -> Iterator[None]:
+def _all_or_nothing(run: Run, work: Callable[[], Any], undo: Closure) -> Any:
     state = dict(vars(run))
     try:
-        yield
+        return _process.isolated(work)
     except BaseException:
         vars(run).update(state)
         undo()
         raise
 
 
-@contextmanager
-def _reporting_faults(run: Run, settings: Settings) -> Iterator[None]:
-    try:
-        yield
-    except BaseException:
-        if settings.params:
-            device = next(iter(settings.params.values())).device
-            run.team().report_fault(Outcome.length(settings), device)
-        raise
+def _call_and_step(
+    run: Run,
+    settings: Settings,
+    method: OptimizerMethod,
+    recording: Recording,
+    ordinary: Closure,
+    may_be_empty: bool,
+) -> Any:
+    """Call the closure once in the ordinary way, at the model's own weights. The scorer repeats that call."""
+    team, entry = run.team(), recording.weights
+    with scoring.reporting_faults(team, settings):
+        result = ordinary()
+        if (own := recording.total(recording.losses)) is None and may_be_empty:
+            return None
+        own = recording.as_loss(own)
+        left = [param.detach().clone() for param in recording.params] if recording.set_weights() else entry
+        objective: Objective
+        if isinstance(method.unwrapped, PerSample):
+            result = (own if own.is_floating_point() else own.float()).mean()
+            objective = SampleObjective(run, settings, recording, own, method.unwrapped)
+        else:
+            result = result.detach().clone() if isinstance(result, Tensor) else result
+            objective = Objective(
+                scoring.of_closure(run.scorer, settings, recording, own), settings, team, run.warner
+            )
+    _step(run, settings, method, objective, (entry, left))
+    return result
+
+
+def _step(
+    run: Run,
+    settings: Settings,
+    method: OptimizerMethod,
+    objective: Objective,
+    weights: tuple[list[Tensor], list[Tensor]] | None = None,
+) -> None:
+    """With a closure, `weights` are those before its ordinary call and after it."""
+    inner, team, homes = method.unwrapped, run.team(), settings.homes()
+    before = inner.swarm
+    inner.resources = Resources(team.total, run.spare, homes, objective.of_others if weights else None)
+
+    step(method, objective)
+
+    del inner.resources
+    _put_back(inner, before, objective.outcome.unused(settings))
+    if weights and objective.outcome.set_weights and not run.asked:  # The swarm goes along with the closure.
+        changes = zip(inner.swarm.consensus.items(), weights[0], team.mean(weights[1]), strict=True)
+        method.follow({i: x + (new.to(x) - old.to(x)) for (i, x), old, new in changes})
+    write(list(settings.params.values()), list(inner.swarm.consensus.values()))
+    record = Record.of(objective, settings, before, inner)
+    if homes:
+        inner.swarm = inner.swarm.shifted_to(homes)
+        record.settle(inner.swarm)
+    run.commit(method, record)
+
+
+def _put_back(method: SwarmMethod, before: Swarm, unused: dict[int, int | None]) -> None:
+    """Tensors, and rows of embeddings, that had no part in the loss would only wander."""
+    if not (unused and method.separable):
+        return
+    swarm = method.swarm.shifted_to({i: before.consensus[i] for i, row in unused.items() if row is None})
+    for index, row in unused.items():
+        if row is not None:
+            swarm.consensus[index][row] = before.consensus[index][row]
+            swarm.blocks[index].pin(row, before.consensus[index][row])
+    method.swarm = swarm

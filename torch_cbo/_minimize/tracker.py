@@ -1,81 +1,52 @@
-"""What a run of `minimize` has found and spent, and what it reports."""
+"""The budget and the best point of a run of `minimize`, and how the run ends."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from .._core.step import Method
 from .domain import Domain
 from .feasible import FeasibleSet
+from .result import MinimizeResult
 
 INFEASIBLE = 1e100  # With constraints, values from here up stand for points that break them.
 
 
-@dataclass(frozen=True)
-class MinimizeResult:
-    """A run, finished or so far. The first six fields are named as in SciPy."""
-
-    x: Tensor
-    """The best point evaluated, (d,)."""
-    fun: float
-    """fn(x); infinite if x is not feasible."""
-    nfev: int
-    nit: int
-    success: bool
-    """Whether a swarm settled at x, and not on a plateau. That is no proof of a global minimum."""
-    message: str
-    consensus: Tensor
-    """The weighted mean of `particles`, (d,)."""
-    particles: Tensor
-    """The points last evaluated, (N, d)."""
-    spread: float
-    """Their root-mean-square gap to the consensus, in units of `scale`."""
-    history: tuple["MinimizeResult", ...] = ()
-    """With history=True, the run after each sweep."""
-    constr_violation: float = 0.0
-    """The most by which x misses a constraint."""
-    _minima: Tensor | None = field(default=None, repr=False)
-
-    @property
-    def minima(self) -> Tensor:
-        """With `Polarized`, the distinct minima found, best first, (k, d). Otherwise x alone."""
-        return self.x[None] if self._minima is None else self._minima
-
-
-class Verdict(NamedTuple):
+class Ending(NamedTuple):
     success: bool
     message: str
 
 
 @dataclass(frozen=True)
-class Rules:
+class Stopping:
     """When to stop, and whom to tell."""
 
     budget: int
-    tol: float | None  # None leaves it to the dynamics,
+    tol: float | None  # None leaves it to the method,
     patience: float | None  # and so here. Infinity is never.
     callback: Callable[[MinimizeResult], Any] | None
     history: bool
     feasible: FeasibleSet | None = None
 
-    def consensus(self, tol: float) -> Verdict:
-        return Verdict(True, f"The swarm reached consensus: its spread is at most tol={tol:g}.")
+    def consensus(self, tol: float) -> Ending:
+        return Ending(True, f"The swarm reached consensus: its spread is at most tol={tol:g}.")
 
-    def stall(self, patience: float) -> Verdict:
-        return Verdict(True, f"The search stalled: no better value in patience={patience} sweeps.")
+    def stall(self, patience: float) -> Ending:
+        return Ending(True, f"The search stalled: no better value in patience={patience} sweeps.")
 
-    def spent(self) -> Verdict:
-        return Verdict(False, f"The budget is spent: another sweep would pass max_evals={self.budget}.")
+    def spent(self) -> Ending:
+        return Ending(False, f"The budget is spent: another sweep would pass max_evals={self.budget}.")
 
 
-class Ledger:
-    """The account of one run."""
+class Tracker:
+    """What one run has spent, and the best point that it has met."""
 
-    def __init__(self, rules: Rules, domain: Domain) -> None:
-        self._rules, self._domain = rules, domain
+    def __init__(self, stopping: Stopping, domain: Domain) -> None:
+        self._stopping, self._domain = stopping, domain
         self.fun, self.x = math.inf, domain.width
         self.nfev = self.nit = 0
         self._skipped = 0  # Of nfev, the points that broke a constraint and never came to fn.
@@ -87,7 +58,7 @@ class Ledger:
 
     @property
     def left(self) -> int:
-        return self._rules.budget - self.nfev
+        return self._stopping.budget - self.nfev
 
     @property
     def on_plateau(self) -> bool:
@@ -100,7 +71,7 @@ class Ledger:
     def enter(self, points: Tensor, values: list[float], scattered: bool) -> None:
         """`scattered` says that the points were drawn from the whole region."""
         least = min(values)
-        scattered = scattered and self._rules.feasible is None  # Repairs may well end at one value.
+        scattered = scattered and self._stopping.feasible is None  # Repairs may well end at one value.
         if scattered and least < self._level and values.count(least) >= max(3, len(values) / 10):
             tied = points[[row for row, value in enumerate(values) if value == least]]
             if len(tied.unique(dim=0)) >= 3:
@@ -116,71 +87,66 @@ class Ledger:
         if least < self.fun or not self.nit:
             self.fun, self.x, self.stalled = least, points[values.index(least)].clone(), 0
         self.nfev += len(values)
-        if self._rules.feasible is not None:
+        if self._stopping.feasible is not None:
             self._skipped += sum(INFEASIBLE <= value < math.inf for value in values)
 
     def report(
         self,
-        verdict: Verdict | None,
+        ending: Ending | None,
         points: Tensor,
         consensus: Callable[[], Tensor],
         minima: Callable[[], Tensor | None] = lambda: None,
     ) -> None:
-        """Close a sweep. A verdict, or the callback, ends the run."""
-        rules = self._rules
-        if not (verdict or rules.callback or rules.history):
+        """Close a sweep. An ending, or the callback, ends the run."""
+        stopping = self._stopping
+        if not (ending or stopping.callback or stopping.history):
             return
-        found, centre = minima() if verdict else None, consensus()
+        found, centre = minima() if ending else None, consensus()
         state = centre.clone(), points.clone(), float(self._domain.spread(points - centre))
-        result = self._result(verdict, state, found)
-        if rules.history:
+        result = self._result(ending, state, found)
+        if stopping.history:
             self._history.append(result)
-        if self._callback_stops(result) and not verdict:
+        if self._callback_stops(result) and not ending:
             result = replace(self._result(None, state, minima()), message="Stopped by the callback.")
         if result.message:
             self.result = replace(result, history=tuple(self._history))
 
     def _result(
-        self, verdict: Verdict | None, state: tuple[Tensor, Tensor, float], minima: Tensor | None
+        self, ending: Ending | None, state: tuple[Tensor, Tensor, float], minima: Tensor | None
     ) -> MinimizeResult:
-        fun, miss, ending = self.fun, 0.0, self._truthful(verdict) if verdict else Verdict(False, "")
-        if self._rules.feasible is not None:
-            is_feasible, miss = self._rules.feasible.measure(self.x)
+        fun, miss, told = self.fun, 0.0, self._truthful(ending) if ending else Ending(False, "")
+        if self._stopping.feasible is not None:
+            is_feasible, miss = self._stopping.feasible.measure(self.x)
             if not is_feasible or INFEASIBLE <= fun < math.inf:
                 message = f"No feasible point with a value was found: x misses a constraint by {miss:.3g}."
-                fun, ending, minima = math.inf, Verdict(False, message if verdict else ""), None
+                fun, told, minima = math.inf, Ending(False, message if ending else ""), None
         calls = self.nfev - self._skipped
-        success, message = ending
+        success, message = told
         return MinimizeResult(
             self.x.clone(), fun, calls, self.nit, success, message, *state, (), miss, minima
         )
 
-    def _truthful(self, verdict: Verdict) -> Verdict:
+    def _truthful(self, ending: Ending) -> Ending:
         if self.fun == math.inf:
-            return Verdict(
+            return Ending(
                 False, f"fn returned nothing finite at {self.nfev} points. Check fn, bounds and x0."
             )
-        only_feasibility = self._rules.feasible is not None and self.fun == 0
+        only_feasibility = self._stopping.feasible is not None and self.fun == 0
         if (self.on_plateau or not self.varied) and not (self._domain.is_point or only_feasibility):
             plateau = f"The best value, {self.fun:g}, is that of a wide plateau, such as a penalty makes."
-            return Verdict(False, f"{verdict.message} {plateau}")
+            return Ending(False, f"{ending.message} {plateau}")
         if not self._domain.closed and self.x.abs().max() > torch.finfo(self.x.dtype).max ** 0.45:
-            return Verdict(False, "The swarm ran off toward infinity: fn seems to have no minimum.")
-        return verdict
+            return Ending(False, "The swarm ran off toward infinity: fn seems to have no minimum.")
+        return ending
 
     def _callback_stops(self, result: MinimizeResult) -> bool:
         try:
-            return self._rules.callback is not None and bool(self._rules.callback(result))
+            return self._stopping.callback is not None and bool(self._stopping.callback(result))
         except StopIteration:
             return True
 
 
-class Dynamics(Protocol):
-    """Some runs, which share each call of the objective."""
+class Runs(Method[Tensor, Tensor], Protocol):
+    """Some runs, which share each call of the objective. `ask` gives the points of all that go on, (n, d)."""
 
-    ledgers: list[Ledger]
-
-    def ask(self) -> Tensor:
-        """The next points of the runs that have no result yet, (n, d)."""
-
-    def tell(self, values: Tensor) -> None: ...
+    trackers: list[Tracker]

@@ -1,0 +1,185 @@
+"""The optimizer's scorers: a closure or the user's losses, wrapped in the processes and in weight decay."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._checks import Warner
+from .._closure.replay.recording import Recording
+from .._closure.scorer import Scorer as ClosureScorer
+from .._core.step import Scorer
+from .._core.swarm import Swarm, flatten
+from .._values import as_float, as_float64, as_loss
+from .processes import Team
+from .settings import Settings
+
+Reads = dict[int, int | None]  # The parameters that were read, by id, with the padding row of an embedding.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What scoring found, in a form that several processes can add up."""
+
+    losses: Tensor  # Of the particles held; once pooled, of all.
+    own: float  # The loss at the model's own weights; once pooled, the processes' mean.
+    set_weights: bool  # Whether the closure may have changed the weights.
+    uses: list[float]  # Three for each tensor: reads of all of it; reads as a padded embedding; that row.
+    scoring: str
+
+    def unused(self, settings: Settings) -> dict[int, int | None]:
+        """The tensors that have no part in the loss: one row of each, or None for all of it.
+
+        As torch's optimizers do, a step leaves them alone. The paper's scheme makes no such exception.
+        """
+        found: dict[int, int | None] = {}
+        for index, whole, padded, row in zip(
+            settings.params, *(self.uses[k::3] for k in range(3)), strict=True
+        ):
+            if whole or not (settings.lr[index] or not settings.start_lr[index]):
+                continue
+            if padded:
+                found[index] = round(row / padded)
+            elif any(self.uses) and not settings.weight_decay[index]:
+                found[index] = None
+        return found
+
+
+def uses_of(settings: Settings, reads: Reads) -> list[float]:
+    uses: list[float] = []
+    for key in map(id, settings.params.values()):
+        uses += (0, 0, 0) if key not in reads else (1, 0, 0) if (row := reads[key]) is None else (0, 1, row)
+    return uses
+
+
+def of_closure(
+    scorer: ClosureScorer, settings: Settings, recording: Recording, own: Tensor
+) -> Scorer[Swarm, Outcome]:
+    """`own` is the loss of the ordinary call, which `recording` holds."""
+    set_weights = recording.set_weights()
+
+    def score(swarm: Swarm) -> Outcome:
+        scores = scorer.score(recording, own, list(swarm.blocks.values()), settings.chunk_size)
+        scoring = getattr(scores, "scoring", "")
+        return Outcome(scores.losses, as_float(own), set_weights, uses_of(settings, scores.reads), scoring)
+
+    return score
+
+
+def of_user(settings: Settings, losses: Any) -> Scorer[Swarm, Outcome]:
+    """For `tell`. Every weight is taken to count."""
+    uses = [1.0, 0.0, 0.0] * len(settings.params)
+    return lambda swarm: Outcome(_checked(losses, len(swarm.share)), math.nan, False, uses, "ask and tell")
+
+
+def _checked(losses: Any, count: int) -> Tensor:
+    if not isinstance(losses, Tensor) and getattr(losses, "dtype", object) == object:  # noqa: E721
+        try:
+            losses = [math.nan if loss is None else as_loss(loss, "").tolist() for loss in losses]
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"losses must have shape ({count},): a number for each particle from ask(), or NaN or None "
+                f"where its evaluation failed; got {losses!r:.200}."
+            ) from None
+    losses = as_float64(losses).clone()
+    if losses.shape != (count,):
+        raise ValueError(
+            f"losses must have shape ({count},), one for each particle from ask(); got {tuple(losses.shape)}."
+        )
+    return losses
+
+
+def _slots(settings: Settings) -> int:
+    """For losses, in every message. A variant's own points are scored with two particles beside them."""
+    return settings.n_particles + 2
+
+
+@contextmanager
+def reporting_faults(team: Team, settings: Settings) -> Iterator[None]:
+    """Around what comes before a pooling, in which the other processes would wait for this one."""
+    try:
+        yield
+    except BaseException:
+        if settings.params:
+            team.report_fault(_slots(settings) + 2 + 3 * len(settings.params), settings.device)
+        raise
+
+
+def pooled(
+    scorer: Scorer[Swarm, Outcome], team: Team, settings: Settings, warner: Warner
+) -> Scorer[Swarm, Outcome]:
+    """Gives every process the losses of all particles, on all processes' data."""
+
+    def score(swarm: Swarm) -> Outcome:
+        with reporting_faults(team, settings):
+            mine = scorer(swarm)
+        slots, rest = _slots(settings), mine.losses.new_tensor([mine.own, mine.set_weights, *mine.uses])
+        total = team.pool(torch.cat([_padded(mine.losses, swarm, slots), rest]), settings.device)
+        losses, (own, set_weights, *uses) = total[: swarm.n_particles], total[slots:].tolist()
+        is_same = math.isclose(mine.own, own / team.size, rel_tol=1e-3, abs_tol=1e-9)
+        if team.splits_particles and math.isfinite(mine.own) and not is_same:
+            warner.once(
+                "data",
+                'CBO with distributed="particles" needs the same batch on every rank, but the ranks have '
+                "different losses at the same weights. Drop the DistributedSampler, and seed them alike.",
+            )
+        losses = losses if team.splits_particles else losses / team.size
+        return replace(mine, losses=losses, own=own / team.size, set_weights=set_weights > 0, uses=uses)
+
+    return score if team.size > 1 else scorer
+
+
+def _padded(held: Tensor, swarm: Swarm, length: int) -> Tensor:
+    """A value for each particle held, in its place among zeros."""
+    return F.pad(held, (swarm.share.start, length - swarm.share.stop))
+
+
+class Objective:
+    """The outermost scorer. It gives the method what to minimise, and keeps what the diagnostics need."""
+
+    outcome: Outcome
+    samples: Tensor  # The closure's own losses, (..., N),
+    scores: Tensor  # and those that the weights are made from.
+
+    def __init__(
+        self, scorer: Scorer[Swarm, Outcome], settings: Settings, team: Team, warner: Warner
+    ) -> None:
+        self._scorer, self._settings, self._team = pooled(scorer, team, settings, warner), settings, team
+
+    def __call__(self, swarm: Swarm) -> Any:
+        self.outcome = self._scorer(swarm)
+        self.samples, self.scores = self.outcome.losses, self._penalised(self.outcome.losses, swarm)
+        if not any(map(math.isfinite, self.scores.tolist())):
+            raise FloatingPointError(
+                f"No particle has a finite loss: all {len(self.scores)} are NaN or infinite. The weights and "
+                "the swarm are as they were. Check the batch and the closure, or lower lr."
+            )
+        return self.scores
+
+    def of_others(self, swarm: Swarm) -> Tensor:
+        """For points that a method scores beside its particles."""
+        return self._penalised(self._scorer(swarm).losses, swarm)
+
+    @property
+    def as_scored(self) -> Any:
+        """A function from a swarm to the particles that are scored for it; None if they are its own."""
+        return None
+
+    def _decay(self) -> dict[int, float]:
+        return self._settings.weight_decay
+
+    def _penalised(self, losses: Tensor, swarm: Swarm) -> Tensor:
+        """With the sign that makes lower better, plus Σ decay/2 · |Xⁱ|² over the tensors."""
+        losses = -losses if self._settings.maximize else losses
+        parts = [
+            rate / 2 * swarm.blocks[i].square_distances(0.0) for i, rate in self._decay().items() if rate
+        ]
+        if not parts:
+            return losses
+        held = flatten(parts, len(swarm.share)).sum(1)
+        return losses + self._team.total([_padded(held, swarm, swarm.n_particles)])[0].cpu()
