@@ -5,7 +5,6 @@ from types import ModuleType
 from typing import Any
 
 from ._core.swarm import Swarm
-from ._core.weighting import Weights
 from ._minimize.result import MinimizeResult
 from ._optim.optimizer import CBO
 from ._optim.record import Record
@@ -14,8 +13,8 @@ from ._optim.record import Record
 class _Fields:
     """Takes whatever the pickle gives it."""
 
-    def __init__(self, *args: Any) -> None:
-        pass
+    def __init__(self, *args: Any, **fields: Any) -> None:
+        vars(self).update(fields)
 
 
 class _LowRank(_Fields):
@@ -32,11 +31,16 @@ def _swarm(old: Any) -> Swarm:
 
 
 def _diagnostics(old: Any) -> dict[str, float]:
-    settings, weights = old.settings, Weights(old.weights, old.beta)
     scores = -old.weights.log() / (old.beta or 1)  # They were not kept, but these have the same weights.
-    known = settings.maximize, settings.rule.scheme, any(settings.lr.values()), 1.0, ""
-    swarms = _swarm(old.before), _swarm(old.after), None, old.before_is_whole, old.record
-    return Record(old.losses, old.losses, scores, weights, *known, *swarms).describe().as_dict()
+    outcome = _Fields(losses=old.losses, scoring="")
+    objective: Any = _Fields(
+        outcome=outcome, samples=old.losses, scores=scores, as_scored=lambda swarm: swarm
+    )
+    method: Any = _Fields(weights=(old.weights, old.beta), factor=1.0, swarm=_swarm(old.after))
+    old.settings.scheme = old.settings.rule.scheme
+    record = Record(objective, old.settings, _swarm(old.before), method)
+    record.before_is_whole, record.described = old.before_is_whole, old.record
+    return record.describe().as_dict()
 
 
 class _Run(_Fields):

@@ -102,7 +102,7 @@ def first_step(**options):
     return minimize(bowl, history=True, seed=0, **settings, **options).history
 
 
-def test_the_papers_scheme_takes_the_step_b1():
+def test_the_papers_scheme_takes_the_papers_step():
     before, after = first_step(
         noise="shared", scheme=schemes.General(0.5, 0.25, lambda shape, _: torch.ones(shape))
     )

@@ -128,3 +128,15 @@ def test_a_part_of_the_wrong_shape_is_named():
 
     with pytest.raises(ValueError, match="Flat.consensus must return a tensor of shape"):
         minimize(bowl, BOX, variant=Flat())
+
+
+def test_autocast_does_not_round_a_variants_arithmetic():
+    def run():
+        variant, box = Polarized(kappa=1.0), ([-2, -2], [2, 2])
+        return minimize(
+            lambda x: (x - 0.3).square().sum(), box, variant=variant, beta=5.0, max_evals=400, seed=0
+        )
+
+    with torch.autocast("cpu"):
+        cast = run()
+    assert torch.equal(cast.particles, run().particles)

@@ -92,6 +92,73 @@ def test_what_has_no_part_in_the_loss_or_no_lr_stays(variant):
     assert (table.weight != rows).any(1).tolist() == [False, True, True]
 
 
+@pytest.mark.parametrize(
+    "variant, size",
+    [
+        (Mirror("simplex"), torch.sum),
+        (Mirror("sphere"), torch.norm),
+        (Mirror(lambda y: y / y.abs().amax(-1, keepdim=True)), lambda x: x.abs().max().clamp(min=1)),
+    ],
+    ids=["simplex", "sphere", "own map"],
+)
+def test_a_map_that_ties_the_weights_together_also_moves_those_that_are_not_used(variant, size):
+    table, unused = nn.Embedding(3, 2, padding_idx=0), torch.full((3,), 2.0, requires_grad=True)
+    optimizer = CBO([table.weight, unused], variant=variant, n_particles=10)
+    for _ in range(5):
+        optimizer.step(lambda: (table(torch.arange(3)) - 0.1).square().sum())
+        assert size(optimizer.consensus).item() == pytest.approx(1)
+    assert [size(particle).item() for particle in optimizer.particles] == pytest.approx([1] * 10)
+
+
+@pytest.mark.parametrize("beta", [None, 7.0])
+def test_the_diagnostics_describe_the_weights_that_made_the_consensus(beta):
+    class Squared(Variant):
+        def consensus(self, step):
+            return step.mean(step.x, step.values.square())
+
+    x = torch.zeros(4, dtype=torch.float64, requires_grad=True)
+    particles = (optimizer := CBO([x], variant=Squared(), beta=beta)).particles
+    optimizer.step(lambda: x.sum() + 5)
+    weights = (-optimizer.diagnostics.beta * (particles.sum(1) + 5).square()).softmax(0)
+    torch.testing.assert_close(optimizer.consensus, weights @ particles)
+    assert optimizer.diagnostics.effective_sample_size == pytest.approx(1 / weights.square().sum().item())
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [Memory(), Heaviside(), Mirror(lambda y: y @ torch.eye(y.shape[-1]))],
+    ids=["memory", "heaviside", "map"],
+)
+def test_autocast_reaches_the_closure_but_not_the_variants_arithmetic(variant):
+    def run(around_step):
+        model, (x, y) = small_net(), data()
+        optimizer = CBO(model.parameters(), variant=variant, n_particles=8, weight_decay=0.1)
+
+        def closure():
+            with torch.autocast("cpu", enabled=not around_step or torch.is_autocast_enabled("cpu")):
+                return F.cross_entropy(model(x).float(), y)
+
+        for _ in range(3):
+            with torch.autocast("cpu", enabled=around_step):
+                optimizer.step(closure)
+        return optimizer.particles
+
+    torch.testing.assert_close(run(True), run(False))
+
+
+@pytest.mark.parametrize(
+    "name, value", [("variant", Memory()), ("scheme", None), ("seed", 1), ("adapt", True)]
+)
+def test_an_argument_of_the_whole_optimizer_is_refused_in_a_group(name, value):
+    first, last = small_net()[::2]
+    with pytest.raises(ValueError, match=f"{name} is an argument of CBO"):
+        CBO([{"params": first.parameters(), name: value}])
+    optimizer = CBO(first.parameters())
+    with pytest.raises(ValueError, match=f"{name} is an argument of CBO"):
+        optimizer.add_param_group({"params": last.parameters(), name: value})
+    assert len(optimizer.param_groups) == 1
+
+
 @EACH
 def test_weights_changed_from_outside_are_followed(variant):
     model = small_net()
@@ -194,6 +261,9 @@ def test_a_resumed_run_equals_an_unbroken_one(settings, form, before, tmp_path):
         ({}, {"variant": Memory()}),
         ({"variant": Memory()}, {"variant": Adam()}),
         ({"variant": Memory()}, {"variant": Memory(inertia=0.5)}),
+        ({"variant": Mirror("simplex")}, {"variant": Mirror("sphere")}),
+        ({"variant": Mirror("sphere")}, {"variant": Mirror("sphere", 2)}),
+        ({"variant": Mirror(lambda y: y.tanh())}, {"variant": Mirror(lambda y: y.sigmoid())}),
         ({"beta": rising}, {}),
     ],
 )

@@ -115,6 +115,10 @@ class PointMethod(ABC):
         """The distinct minima, (k, d), of a run that ends with these particles, (1, N, d)."""
         return None
 
+    def could_have_made(self, x: Tensor) -> bool:
+        """False if a loaded state shows that another method made these particles."""
+        return True
+
     def state_dict(self) -> dict[str, Tensor]:
         return dict(self.state)
 

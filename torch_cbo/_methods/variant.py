@@ -38,8 +38,17 @@ class VariantMethod(PointMethod):
     def defaults(self, budget: int, dim: int) -> dict[str, Any]:
         return self._variant.defaults(budget, dim)
 
-    def _step(self, losses: Tensor) -> Step:
+    def could_have_made(self, x: Tensor) -> bool:
+        """A mirror map takes the dual points to the particles, apart from weights that were put back."""
+        if type(self._variant) is not Mirror or self.separable:
+            return True
+        mapped = self._variant.place(self._step(), torch.zeros_like(x))
+        return bool(torch.isclose(mapped, x, rtol=1e-4).all(1).any())
+
+    def _step(self, losses: Tensor | None = None) -> Step:
         context = self.context
+        if losses is None:
+            losses = torch.full(self.x.shape[:2], torch.inf, dtype=torch.float64, device="cpu")
         return Step(
             x=self.x,
             values=losses,
@@ -59,7 +68,7 @@ class VariantMethod(PointMethod):
         )
 
     def start(self) -> None:
-        step = self._step(torch.full(self.x.shape[:2], torch.inf, dtype=torch.float64, device="cpu"))
+        step = self._step()
         self.x = self._checked("start", _without_autocast(self._variant.start, step), step.x.shape)
         for name, tensor in step.state.items():
             if not isinstance(tensor, Tensor) or tensor.shape[:1] != self.x.shape[:1]:

@@ -128,13 +128,16 @@ class WrittenOut(SwarmMethod):
 
     def fit_state(self) -> None:
         """Check a loaded state against one that the method makes, and copy it to the same devices."""
-        new = self._started(dict.fromkeys(self.swarm.shapes, 1.0)).state_dict()
-        if {name: t.shape for name, t in self._state.items()} != {name: t.shape for name, t in new.items()}:
+        method, state = self._started(dict.fromkeys(self.swarm.shapes, 1.0)), self._state
+        new = method.state_dict()
+        if fits := {name: t.shape for name, t in state.items()} == {name: t.shape for name, t in new.items()}:
+            self._state = {name: state[name].to(like.device, copy=True) for name, like in new.items()}
+            method.load_state_dict(self._state)
+        if not (fits and method.could_have_made(self.swarm.particles()[None])):
             raise ValueError(
                 f"The state dict holds {sorted(self._state)} for its variant, which do not fit {self.name}. "
                 "Pass the same variant, with the same settings, to CBO(…)."
             )
-        self._state = {name: self._state[name].to(like.device, copy=True) for name, like in new.items()}
 
 
 def _no_closure(points: Tensor) -> Tensor:

@@ -43,13 +43,10 @@ class SampleObjective(Objective):
     def __call__(self, swarm: Swarm) -> SampleLosses:
         means, sign = super().__call__(swarm), -1 if self._settings.maximize else 1
         self.samples, inputs = _of_all(self._team, self._closure.losses, self._inputs)
+        self.as_scored = self._method.offsets.over
         self.scores = -self.samples if self._settings.maximize else self.samples
         excess = sign * (as_float(self.outcome.losses.mean()) - self.outcome.own)
         return SampleLosses(self.scores, means, excess, inputs)
-
-    @property
-    def as_scored(self) -> Any:
-        return self._method.offsets.over
 
     def _decay(self) -> dict[int, float]:
         """The method itself works out the decay of its layers."""

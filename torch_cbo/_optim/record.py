@@ -1,74 +1,45 @@
 """What is kept of the last step, to describe it when asked."""
 
 import weakref
-from collections.abc import Callable
-from dataclasses import dataclass
-
-from torch import Tensor
 
 from .._core.swarm import Swarm
-from .._core.weighting import Weights, gibbs
+from .._core.weighting import gibbs
 from .._methods.base import SwarmMethod
 from ..diagnostics import Diagnostics, _Motion
-from ..schemes import Scheme
 from ..theory import mean_square_rate
 from .scoring import Objective
 from .settings import Settings
 
 
-@dataclass
 class Record:
-    """`samples`, `scores` and `weights` are (N,), or (B, N) with a loss for each sample."""
+    """`samples` and the weights are (N,), or (B, N) with a loss for each sample."""
 
-    losses: Tensor
-    samples: Tensor
-    scores: Tensor
-    weights: Weights
-    maximize: bool
-    scheme: Scheme
-    exploring: bool
-    factor: float
-    scoring: str
-    before: Swarm  # It is also the next move's memory.
-    after: Swarm
-    as_scored: Callable[[Swarm], Swarm] | None = None
-    before_is_whole: bool = True
-    described: Diagnostics | None = None
-
-    @staticmethod
-    def of(objective: Objective, settings: Settings, before: Swarm, method: SwarmMethod) -> "Record":
-        return Record(
-            objective.outcome.losses,
-            objective.samples,
-            objective.scores,
-            method.weights,
-            settings.maximize,
-            settings.scheme,
-            any(settings.lr.values()),
-            method.factor,
-            objective.outcome.scoring,
-            before,
-            method.swarm,
-            objective.as_scored,
-        )
+    def __init__(self, objective: Objective, settings: Settings, before: Swarm, method: SwarmMethod) -> None:
+        self.losses, self.samples = objective.outcome.losses, objective.samples
+        self._scores, self._scoring = objective.scores, objective.outcome.scoring
+        self._settings, self._weights, self._factor = settings, method.weights, method.factor
+        self.before, self.after, self._as_scored = before, method.swarm, objective.as_scored
+        self.before_is_whole = True
+        self.described: Diagnostics | None = None
 
     def describe(self) -> Diagnostics:
         if self.described is None:
-            losses, beta = self.losses[self.losses.isfinite()], self.weights.beta
-            weighted = (gibbs(self.scores, beta).values * self.samples.nan_to_num(0, 0, 0)).sum(-1)
-            before, after = map(self.as_scored or (lambda swarm: swarm), (self.before, self.after))
+            losses, settings = self.losses[self.losses.isfinite()], self._settings
+            weights, beta = self._weights
+            before, after = map(self._as_scored, (self.before, self.after))
+            weighted = (gibbs(self._scores, beta).values * self.samples.nan_to_num(0, 0, 0)).sum(-1)
             self.described = Diagnostics(
-                step=after.steps,
-                best_loss=float(losses.max() if self.maximize else losses.min()),
+                step=self.after.steps,
+                best_loss=float(losses.max() if settings.maximize else losses.min()),
                 mean_loss=float(losses.mean()),
                 weighted_loss=float(weighted[self.samples.isfinite().any(-1)].mean()),
                 beta=beta,
-                effective_sample_size=float(self.weights.values.square().sum(-1).reciprocal().mean()),
+                effective_sample_size=float(weights.square().sum(-1).reciprocal().mean()),
                 non_finite=len(self.losses) - len(losses),
-                predicted_contraction=mean_square_rate(self.scheme),
-                exploring=self.exploring,
-                factor=self.factor,
-                scoring=self.scoring,
+                predicted_contraction=mean_square_rate(settings.scheme),
+                exploring=any(settings.lr.values()),
+                factor=self._factor,
+                scoring=self._scoring,
                 _motion=_Motion((before, after, self.before_is_whole)),
             )
         return self.described
@@ -79,7 +50,7 @@ class Record:
         self.before = self.after = after
 
     def release(self) -> Swarm:
-        """Give up `before`, after completing the diagnostics if the user still holds them."""
+        """Give up `before` as memory for the next move. Diagnostics that the user holds are completed first."""
         if self.described is not None and self.before is not self.after:
             reference, self.described = weakref.ref(self.described), None
             if (described := reference()) is not None:

@@ -1,7 +1,7 @@
 """The optimizer's scorers: a closure or the user's losses, wrapped in the processes and in weight decay."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -150,6 +150,7 @@ class Objective:
         self, scorer: Scorer[Swarm, Outcome], settings: Settings, team: Team, warner: Warner
     ) -> None:
         self._scorer, self._settings, self._team = pooled(scorer, team, settings, warner), settings, team
+        self.as_scored: Callable[[Swarm], Swarm] = lambda swarm: swarm  # What `ask` makes of a swarm.
 
     def __call__(self, swarm: Swarm) -> Any:
         self.outcome = self._scorer(swarm)
@@ -164,11 +165,6 @@ class Objective:
     def of_others(self, swarm: Swarm) -> Tensor:
         """For points that a method scores beside its particles."""
         return self._penalised(self._scorer(swarm).losses, swarm)
-
-    @property
-    def as_scored(self) -> Any:
-        """A function from a swarm to the particles that are scored for it; None if they are its own."""
-        return None
 
     def _decay(self) -> dict[int, float]:
         return self._settings.weight_decay

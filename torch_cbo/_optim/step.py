@@ -113,7 +113,7 @@ def _step(
         changes = zip(inner.swarm.consensus.items(), weights[0], team.mean(weights[1]), strict=True)
         method.follow({i: x + (new.to(x) - old.to(x)) for (i, x), old, new in changes})
     write(list(settings.params.values()), list(inner.swarm.consensus.values()))
-    record = Record.of(objective, settings, before, inner)
+    record = Record(objective, settings, before, inner)
     if homes:
         inner.swarm = inner.swarm.shifted_to(homes)
         record.settle(inner.swarm)

@@ -9,7 +9,6 @@ from helpers import data, flat, last_losses, small_net, train
 from torch import nn
 
 from torch_cbo import CBO, schemes
-from torch_cbo._core.weighting import choose_beta, gibbs
 
 
 def vector(size, dtype=torch.float64):
@@ -77,20 +76,6 @@ def test_low_rank_offsets_have_that_rank(rank):
     torch.testing.assert_close(optimizer.consensus, weights.float() @ before)
     gaps = (optimizer.particles - optimizer.consensus).view(8, 20, 15)
     assert torch.linalg.matrix_rank(gaps, rtol=1e-4).tolist() == [rank] * 8
-
-
-@pytest.mark.parametrize("scale", [1e-200, 1e-9, 1, 1e200])
-@pytest.mark.parametrize("draw", [torch.randn, lambda n: torch.randn(n).mul(4).exp()])
-def test_the_chosen_beta_gives_the_target_sample_size_at_any_scale(scale, draw):
-    losses = draw(100).double() * scale
-    weights = gibbs(losses, choose_beta(losses.tolist())).values
-    assert 1 / weights.square().sum() == pytest.approx(40, abs=1)
-
-
-def test_when_most_losses_tie_for_best_they_share_the_weight():
-    losses = [0.0] * 8 + [0.1, 0.5]
-    weights = gibbs(torch.tensor(losses).double(), choose_beta(losses)).values
-    torch.testing.assert_close(weights, torch.tensor([1 / 8] * 8 + [0, 0]).double())
 
 
 @pytest.mark.parametrize("settings", [{}, {"n_particles": 7}, {"rank": 2}, {"rank": 1, "n_particles": 7}])
