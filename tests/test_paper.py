@@ -1,6 +1,6 @@
 """The paper's results, measured on the optimizer itself. Tolerances are four standard errors.
 
-Under shared noise each coordinate has its own η, so one long vector holds many independent runs of (B-10).
+Under shared noise each coordinate has its own η, so one long vector holds many independent runs.
 """
 
 import math
@@ -50,7 +50,7 @@ def test_gamma_and_zeta_of_the_three_models():
     assert [value for model in models for value in (model.gamma, model.zeta)] == pytest.approx(expected)
 
 
-def test_model_c_follows_b6_and_never_crosses_the_consensus():
+def test_model_c_is_exponential_and_never_crosses_the_consensus():
     logs = gaps(Exponential(1, 1.5, 0.4), 1)[1].log()
     assert_mean(logs, -(1 + 1.5**2 / 2) * 0.4)
     assert_mean((logs - logs.mean()).square(), 1.5**2 * 0.4)
@@ -165,7 +165,7 @@ def test_proposition_3_1_gives_the_laplace_value(beta):
     assert beta * (estimate - theory.laplace_estimate(2, beta, 1)) == pytest.approx(math.log(4 / math.pi))
 
 
-def test_c_5_2_by_hand():
+def test_the_condition_by_hand():
     # ρ = 1/4, and S = 0.01. Every loss is L_m, so the left side is 1/2.
     high = 0.5 * (1 - math.exp(-0.75)) / (2 * 2 * math.sqrt(1.25 * 0.25) * 0.01)
     facts = torch.tensor([[0.1], [-0.1]], dtype=torch.float64), torch.ones(3)
@@ -176,7 +176,7 @@ def test_c_5_2_by_hand():
     assert not theory.condition_holds(General(0.5, 1), 1e-9, *facts, **known)
 
 
-def test_theorems_3_2_and_a_1_bound_the_error_where_c_5_2_holds():
+def test_theorems_3_2_and_a_1_bound_the_error_where_the_condition_holds():
     scheme, width, known = Euler(1, 0.3, 0.5), 0.05, {"c_l": 2, "l_min": 1, "epsilon": 0.5}
     starts = (torch.rand(200, 10, 2, dtype=torch.float64) * 2 - 1) * width
     beta = theory.admissible_betas(scheme, starts, bowl(starts), **known)[1]

@@ -60,7 +60,7 @@ def almost_sure_rate(scheme: Scheme) -> float:
 def log_growth_rate(scheme: Scheme, samples: int = 1_000_000) -> float:
     """E log|1 − γ − η|: in almost every run, log|gap| grows by this much a step in the long run.
 
-    It follows from (B-10), under shared noise. Consensus is almost sure if it is negative, which it can be
+    It holds under shared noise. Consensus is almost sure if it is negative, which it can be
     while ρ > 1. This is a seeded Monte-Carlo estimate, good to about 1/√samples.
     """
     shape = (_checks.whole("samples", samples, 1),)
@@ -142,7 +142,7 @@ def laplace_estimate(
 def condition_holds(
     scheme: Scheme, beta: float, start: Tensor, losses: Tensor, *, c_l: float, l_min: float, epsilon: float
 ) -> bool:
-    """Whether (C-5-2), the hypothesis of Theorem 3.2, holds, with its expectations taken from samples:
+    """Whether the condition of Theorem 3.2 holds, with its expectations taken from samples:
 
         (1 − ε) E exp(−βL) ≥ 2 C_L √((1 + ρ)(γ² + ζ²)) β exp(−β L_m) Σₗ E maxᵢ (xⁱˡ − x̄ˡ)² / (1 − exp(ρ − 1))
 
@@ -157,7 +157,7 @@ def condition_holds(
 def admissible_betas(
     scheme: Scheme, start: Tensor, losses: Tensor, *, c_l: float, l_min: float, epsilon: float
 ) -> tuple[float, float]:
-    """(low, high), such that (C-5-2) holds for low < β ≤ high. See `condition_holds` for what is assumed.
+    """(low, high), such that `condition_holds` for low < β ≤ high. See there for what is assumed.
 
     Over exp(−β L_m), the left side falls with β and the right side rises, so low is 0, and high is 0 too if
     ρ ≥ 1. Small β meets the condition but makes `error_bound` empty: only the top of the range is of use.
@@ -186,7 +186,7 @@ def admissible_betas(
 def error_bound(losses: Tensor, beta: float, epsilon: float) -> float:
     """−(1/β) log E exp(−βL) − (log ε)/β: a bound on ess inf L(X∞). Theorem 3.2.
 
-    It assumes (C-5-2) at this β and ε; `losses` are samples of L at the start. The essential infimum is the
+    It needs `condition_holds` at this β and ε. `losses` sample L at the start. The essential infimum is the
     best case over runs, so nothing is promised of a given run.
     """
     return laplace_value(losses, beta) - math.log(_fraction(epsilon)) / beta
@@ -195,7 +195,7 @@ def error_bound(losses: Tensor, beta: float, epsilon: float) -> float:
 def support_error_bound(delta: float, beta: float, epsilon: float) -> float:
     """δ + |log ε|/β: a bound on ess inf L(X∞) − L_m. Theorem A.1.
 
-    It assumes (C-5-2), and L < L_m + δ wherever a particle can start. It too bounds only the best case over
+    It needs `condition_holds`, and L < L_m + δ wherever a particle can start. It bounds the best case over
     runs.
     """
     beta = _checks.number("beta", beta, 0, strict=True)

@@ -64,8 +64,7 @@ def test_the_update_multiplies_each_gap_by_1_minus_gamma_minus_eta():
     assert moved.tolist() == [[2.0, -4.0]]
 
 
-def test_the_consensus_leaves_out_an_overflowed_particle_and_does_not_round_what_all_agree_on():
-    points = torch.tensor([[0.1, 3.0], [0.1, 0.0], [0.1, torch.inf], [0.1, 6.0]])
-    weights = Weights(torch.tensor([0.3, 0.6, 0.0, 0.1]), 1.0)
-    ((agreed, mean),) = consensus_of(points, weights, guard=True)
-    assert agreed == points[0, 0] and mean.item() == pytest.approx(1.5)
+def test_the_consensus_leaves_out_an_overflowed_particle():
+    points, weights = torch.tensor([[3.0], [0.0], [torch.inf], [6.0]]), torch.tensor([0.3, 0.6, 0.0, 0.1])
+    assert consensus_of(points, Weights(weights, 1.0), guard=True).item() == pytest.approx(1.5)
+    assert consensus_of(points, Weights(torch.eye(4)[3], torch.inf), guard=False).item() == 6

@@ -31,7 +31,7 @@ def test_a_failed_loss_gets_no_weight_unless_all_have_failed(beta, failed):
 @pytest.mark.parametrize("scale", [1e-200, 1e-9, 1, 1e200])
 @pytest.mark.parametrize("draw", [torch.randn, lambda n: torch.randn(n).mul(4).exp()])
 def test_the_chosen_beta_gives_the_target_sample_size_at_any_scale(scale, draw):
-    losses = torch.cat([draw(100).double() * scale, tensor([NAN] * 50)])
+    losses = torch.cat([(draw(100).double() + 1000) * scale, tensor([NAN] * 50)])
     weights, beta = by_sample_size(losses)
     assert 1 / weights.square().sum() == pytest.approx(40, abs=0.3)
     torch.testing.assert_close(weights[:100], (-beta * losses[:100]).softmax(0))

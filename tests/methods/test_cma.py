@@ -70,3 +70,7 @@ def test_a_size_that_would_underflow_moves_into_the_shape():
     method.n = 6
     method.tell(method.ask().sum(1))
     assert method.size == 1 and 0.3 < method.deviations().min() <= method.deviations().max() < 3
+
+
+def test_the_least_swarm_is_the_tutorials_default():
+    assert [cma.least_swarm(dim) for dim in (1, 10, 100)] == [4, 10, 17]

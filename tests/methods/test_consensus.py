@@ -68,7 +68,7 @@ def test_exploration_is_a_fair_sign_times_the_documented_scale():
 
 @pytest.mark.parametrize("rank", [1, 3])
 def test_low_rank_offsets_have_that_rank(rank):
-    p = nn.Parameter(torch.zeros(20, 3, 5))
+    p = nn.Parameter(torch.ones(20, 3, 5))
     optimizer = CBO([p], n_particles=8, rank=rank)
     before = optimizer.particles
     optimizer.step(lambda: p.sum())

@@ -135,7 +135,7 @@ def test_a_step_is_the_ridge_regression_to_each_samples_gibbs_mean(count, sign):
 @may_loop
 @pytest.mark.parametrize("read", [lambda v: v, lambda v: v.detach().numpy()], ids=["batched", "looped"])
 @pytest.mark.parametrize("kind", ["none", "frozen"])
-def test_a_layer_without_a_trained_bias_is_given_a_pretended_one(kind, read):
+def test_a_layer_without_a_trained_bias_gets_offsets_on_its_output(kind, read):
     model, twin, (x, y) = small_net(), small_net(), data()
     for layer, same in ((model[0], twin[0]), (model[2], twin[2])):
         layer.bias = None if kind == "none" else layer.bias.requires_grad_(False)

@@ -1,4 +1,4 @@
-"""Covariance noise, the default plan, and what `success` says."""
+"""CMA-ES, the default restart schedule, and what `success` says."""
 
 import math
 from itertools import product

@@ -154,12 +154,25 @@ def test_the_optimizer_takes_the_papers_step(name):
     assert_follow(swarms_of_cbo(variant=variant, beta=BETA, **moves), expected())
 
 
+@pytest.mark.parametrize("variant", [None, Variant()])
+def test_isotropic_noise_goes_by_the_length_of_the_gap(variant):
+    def isotropic(x):
+        while True:
+            yield x
+            c = mean(x)
+            x = grid(lambda i, k: x[i][k] - GAMMA * (x[i][k] - c[k]) - ETA[i][k] * math.dist(x[i], c))
+
+    swarms = swarms_of_minimize(variant=variant, beta=BETA, scheme=SCHEME, noise="isotropic")
+    assert_follow(swarms, isotropic(START))
+
+
+@pytest.mark.parametrize("variant", [None, Variant()])
 @pytest.mark.parametrize("face", [swarms_of_minimize, swarms_of_cbo])
-def test_beta_follows_its_schedule(face):
+def test_beta_follows_its_schedule(face, variant):
     def beta(step):
         return 0.5 * 4**step
 
-    swarms = face(beta=beta, scheme=SCHEME, noise="independent", variant=Variant())
+    swarms = face(beta=beta, scheme=SCHEME, noise="independent", variant=variant)
     assert_follow(swarms, plain(START, beta))
 
 

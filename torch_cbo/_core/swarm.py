@@ -15,9 +15,9 @@ from .noise import Draws
 
 Members = tuple[int, ...]  # The tensors that lie side by side in one buffer.
 
-# A tensor whose particles hold more numbers than this gets a buffer of its own. Its rows are then contiguous,
-# so that a kernel can read them without a copy.
-_LARGE = 2**22
+# A tensor whose particles hold more numbers than this gets a buffer of its own. As columns of the flat one,
+# it would be copied once for the noise and once for a kernel, which makes a step on MNIST's MLP 9% slower.
+_LARGE = 2**18
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:

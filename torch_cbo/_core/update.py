@@ -27,11 +27,10 @@ def weighted_sum(weights: Tensor, points: Tensor, *, guard: bool) -> Tensor:
 
 
 def consensus_of(points: Tensor, weights: Weights, *, guard: bool) -> Tensor:
-    """X*, (..., 1, d). It is summed about the best point, so that what all agree on is not rounded."""
-    best = points.take_along_dim(weights.values.argmax(-1).to(points.device)[..., None, None], dim=-2)
-    if weights.beta == math.inf:
-        return best
-    return best + weighted_sum(weights.values.to(points), points - best, guard=guard)
+    """X*, (..., 1, d)."""
+    if weights.beta == math.inf:  # One point has all the weight.
+        return points.take_along_dim(weights.values.argmax(-1).to(points.device)[..., None, None], dim=-2)
+    return weighted_sum(weights.values.to(points), points, guard=guard)
 
 
 def update(base: Tensor, gaps: Tensor, gamma: float, eta: Tensor, out: Tensor | None = None) -> Tensor:

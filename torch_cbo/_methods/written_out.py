@@ -18,6 +18,13 @@ from .points import Context, PointMethod
 _START, _MOVE = -1, -2  # In the keys of random numbers, where a tensor's position would stand.
 
 
+class _Context(Context):
+    def mean(self, points: Tensor, losses: Tensor) -> Tensor:
+        """Summed about the best point, so that a weight on which all agree is not changed by rounding."""
+        best = points[:, int(worst_if_not_finite(losses).argmin()), None]
+        return best + super().mean(points - best, losses)
+
+
 class WrittenOut(SwarmMethod):
     """The method starts afresh whenever the tensors or their values were changed from outside."""
 
@@ -83,7 +90,7 @@ class WrittenOut(SwarmMethod):
     def _context(self, key: int, lr: dict[int, float]) -> Context:
         swarm, settings = self.swarm, self.settings
         scale = flatten(torch.full_like(x, self.scale(lr[i], x.shape)) for i, x in swarm.consensus.items())
-        return Context(
+        return _Context(
             scheme=settings.scheme,
             noise=settings.noise,
             beta=settings.beta,

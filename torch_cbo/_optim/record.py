@@ -50,7 +50,7 @@ class Record:
         self.before = self.after = after
 
     def release(self) -> Swarm:
-        """Give up `before` as memory for the next move. Diagnostics that the user holds are completed first."""
+        """Give up `before` as memory for the next move, after completing diagnostics that the user holds."""
         if self.described is not None and self.before is not self.after:
             reference, self.described = weakref.ref(self.described), None
             if (described := reference()) is not None:
