@@ -168,6 +168,7 @@ def test_isotropic_noise_goes_by_the_length_of_the_gap(variant):
 
 @pytest.mark.parametrize("variant", [None, Variant()])
 @pytest.mark.parametrize("face", [swarms_of_minimize, swarms_of_cbo])
+@pytest.mark.filterwarnings("ignore:CBO.s settings let the swarm diverge")
 def test_beta_follows_its_schedule(face, variant):
     def beta(step):
         return 0.5 * 4**step
