@@ -8,11 +8,13 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import set_optimizer_state_dict
 
 from torch_cbo import CBO
-from torch_cbo._closure.scorer import Path
 from torch_cbo._core.dense import Dense
 from torch_cbo._core.low_rank import LowRank
 
-TUNED, BATCHED, LOOP = Path
+# How a step was scored: `Scores.scoring` up to its reason.
+BATCHED, NO_KERNELS, LOOP = "batched", "batched without kernels", "loop"
+SAME_ROUNDING = "batched without the kernels that round differently"
+TUNED = BATCHED
 
 
 def small_net(seed=0, dtype=torch.float32):
@@ -81,8 +83,13 @@ def last_losses(optimizer):
     return optimizer._run.last.losses
 
 
+def scorings(optimizer):
+    return [plan.scoring for plan in optimizer._run.scorer.plans.values() if plan.scoring]
+
+
 def paths(optimizer):
-    return set(optimizer._run.scorer._paths.values())
+    """How the last step with each kind of closure was scored."""
+    return {scoring.partition(":")[0] for scoring in scorings(optimizer)}
 
 
 def probe(out):
@@ -100,8 +107,8 @@ def written_out(optimizer, closure, monkeypatch):
     return shapes
 
 
-def check(params, closure, *, model=None, path=TUNED, tolerance=2e-5, **settings):
-    """Two steps give the plain loop's losses, on `path`. The scorer audits only the first by itself."""
+def check(params, closure, *, model=None, path=BATCHED, tolerance=2e-5, **settings):
+    """Two steps give the plain loop's losses, each on `path`. A fall to any slower path fails the check."""
     optimizer = (
         params if isinstance(params, CBO) else CBO(params, **{"n_particles": 6, "lr": 0.8, **settings})
     )
@@ -110,5 +117,5 @@ def check(params, closure, *, model=None, path=TUNED, tolerance=2e-5, **settings
         assert len(expected.unique()) > 1, "the particles must differ, or the comparison shows nothing"
         optimizer.step(closure)
         torch.testing.assert_close(last_losses(optimizer), expected, rtol=tolerance, atol=tolerance)
-    assert path is None or paths(optimizer) == {path}
+        assert path is None or paths(optimizer) == {path}, scorings(optimizer)
     return optimizer

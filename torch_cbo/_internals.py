@@ -1,8 +1,8 @@
 """torch's private interfaces. Without one of vmap's, the scorer drops to a path that does not need it."""
 
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -24,34 +24,79 @@ def never_compiled(function: _Function) -> _Function:
     return getattr(torch, "_disable_dynamo", torch.compiler.disable)(function)
 
 
+class _ModeStack:
+    """This thread's function modes, or its dispatch modes.
+
+    A mode is pushed directly, since entering a dispatch mode also sets flags that all threads share.
+    """
+
+    def __init__(self, kind: str, *key: None) -> None:
+        names = (f"_{verb}_torch_{kind}_stack" for verb in ("len", "push_on", "pop"))
+        found: list[Any] = [getattr(_C, name, None) for name in (*names, f"_get_{kind}_stack_at")]
+        self._exists = all(found)
+        self._len, self._push, self._pop, self._at = found
+        self._key = key
+
+    def modes(self) -> list[Any]:
+        return list(map(self._at, range(self._len()))) if self._exists else []
+
+    def set(self, modes: list[Any]) -> None:
+        for _ in self.modes():
+            self._pop(*self._key)
+        for mode in modes:
+            self._push(mode)
+
+    def within(self, mode: Any, function: Callable[..., Any], *args: Any) -> Any:
+        """Call `function` under `mode`."""
+        if not self._exists:
+            with mode:
+                return function(*args)
+        depth = self._len()
+        self._push(mode)
+        try:
+            return function(*args)
+        finally:
+            while self._len() > depth:
+                self._pop(*self._key)
+
+    def without(self, mode: Any, function: Callable[..., Any], *args: Any) -> Any:
+        """Call `function` without `mode`, if that is the innermost."""
+        if not self._exists or not (depth := self._len()) or self._at(depth - 1) is not mode:
+            return function(*args)
+        self._pop(*self._key)
+        try:
+            return function(*args)
+        finally:
+            self._push(mode)
+
+
+FUNCTION_MODES, DISPATCH_MODES = _ModeStack("function"), _ModeStack("dispatch", None)
+
+
 class DispatchMode(TorchDispatchMode):
     supports_higher_order_operators = True
-    _CAN_LIFT = all(hasattr(_C, f"_{verb}_torch_dispatch_stack") for verb in ("len", "pop", "push_on"))
 
-    def __enter__(self) -> Any:
-        super().__enter__()
-        self._depth = _C._len_torch_dispatch_stack() if self._CAN_LIFT else None
-        return self
 
-    def lifted(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Call `function` without this mode, if it is the innermost."""
-        if not self._CAN_LIFT or _C._len_torch_dispatch_stack() != self._depth:
-            return function(*args)
-        mode = _C._pop_torch_dispatch_stack(None)
-        try:
-            return function(*args)
-        finally:
-            _C._push_on_torch_dispatch_stack(mode)
+def _transforms() -> int:
+    return getattr(_C._functorch, "maybe_current_level", int)() or 0
 
-    def resumed(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Within `lifted`, call `function` with this mode again."""
-        if not self._CAN_LIFT:
-            return function(*args)
-        _C._push_on_torch_dispatch_stack(self)
-        try:
-            return function(*args)
-        finally:
-            _C._pop_torch_dispatch_stack(None)
+
+def thread_state() -> Callable[[], None]:
+    """What puts torch's state for this thread back to how it is now."""
+    modes = FUNCTION_MODES.modes(), DISPATCH_MODES.modes()
+    transforms, grad, switch = _transforms(), torch.is_grad_enabled(), no_function_modes()
+    with switch:  # It remembers whether function modes were on, and each exit goes back to that.
+        pass
+
+    def restore() -> None:
+        switch.__exit__(None, None, None)
+        FUNCTION_MODES.set(modes[0])
+        DISPATCH_MODES.set(modes[1])
+        while _transforms() > transforms:
+            _C._functorch._vmap_decrement_nesting()
+        torch.set_grad_enabled(grad)
+
+    return restore
 
 
 @lru_cache(4096)
@@ -75,6 +120,23 @@ def written_by(operator: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
     return [given.get(name) for name in written]
 
 
+def draws(operator: Any, args: Any, kwargs: dict[str, Any]) -> bool:
+    """Whether it draws from a global generator. Attention and recurrent layers do so only for dropout."""
+    if torch.Tag.nondeterministic_seeded not in getattr(operator, "tags", ()):
+        return False
+    given = {a.name: a.default_value for a in operator._schema.arguments}
+    given.update(zip(given.copy(), args, strict=False), **kwargs)
+    is_on = all(given.get(name) not in (0, False) for name in ("dropout_p", "dropout", "train", "training"))
+    return is_on and given.get("generator") is None
+
+
+@lru_cache(4096)
+def takes_generator(operator: Any) -> bool:
+    """Whether its family of overloads takes the same arguments and a generator."""
+    family, wanted = operator.overloadpacket, {*_arguments(operator)[0], "generator"}
+    return any(set(_arguments(getattr(family, name))[0]) == wanted for name in family.overloads())
+
+
 _script_names: weakref.WeakKeyDictionary[Any, list[str]] = weakref.WeakKeyDictionary()
 
 
@@ -88,22 +150,22 @@ def script_attributes(module: Any) -> tuple[Any, list[str]]:
     return module._c, _script_names[module]
 
 
-@contextmanager
-def no_vmap_notices() -> Iterator[None]:
+def vmap_notices(enabled: bool) -> None:
     """vmap prints one, past Python's filters, for each operator that it has to loop over."""
-    enable = getattr(_C._functorch, "_set_vmap_fallback_warning_enabled", bool)
-    enable(False)
-    try:
-        yield
-    finally:
-        enable(True)
+    getattr(_C._functorch, "_set_vmap_fallback_warning_enabled", bool)(enabled)
 
 
 def vmap(function: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
-    """torch.vmap with randomness="same", for one tensor in and out. Its handling of containers is slow."""
+    """torch.vmap with randomness="same", for one tensor in and out. Its handling of containers is slow.
+
+    If it raises, it is left to `thread_state` to end the transform.
+    """
     torch_vmap.lazy_load_decompositions()
-    with torch_vmap.vmap_increment_nesting(stack.shape[0], "same") as level:
-        return _C._functorch._remove_batch_dim(function(wrap(stack, level)), level, stack.shape[0], 0)
+    _C._functorch.maybe_current_level()  # Without this function, `thread_state` could not.
+    level = _C._functorch._vmap_increment_nesting(len(stack), "same")
+    result = _C._functorch._remove_batch_dim(function(wrap(stack, level)), level, len(stack), 0)
+    _C._functorch._vmap_decrement_nesting()
+    return result
 
 
 def vmap_level() -> int:
@@ -146,28 +208,24 @@ def after_every_module(hook: Callable[..., None]) -> Any:
     return handle
 
 
-def without_mode(mode: Any, function: Callable[[], Any]) -> Any:
-    """Call `function` without this function mode, if it is the innermost."""
-    overrides: Any = torch.overrides
-    if getattr(overrides, "_get_current_function_mode", bool)() is not mode:
-        return function()
-    overrides._pop_mode()
-    try:
-        return function()
-    finally:
-        overrides._push_mode(mode)
+def is_custom_function_call(function: Any) -> bool:
+    """Whether it is what `autograd.Function.apply` calls under vmap, with the class as first argument."""
+    return function is getattr(torch.autograd.function, "custom_function_call", None)
 
 
-def with_mode(mode: Any, function: Callable[[], Any]) -> Any:
-    """Within `without_mode`, call `function` with the mode again."""
-    overrides: Any = torch.overrides
-    if not hasattr(overrides, "_get_current_function_mode"):
-        return function()
-    overrides._push_mode(mode)
-    try:
-        return function()
-    finally:
-        overrides._pop_mode()
+def pass_for(tensor: Tensor, param: Tensor) -> None:
+    """Give `tensor` the attributes of `param`, and make `isinstance` take it for a parameter."""
+    vars(tensor).update(vars(param), _is_param=isinstance(param, torch.nn.Parameter))
+
+
+def own_parameters(module: torch.nn.Module) -> Any:
+    """The dict in which a module holds them, where `functional_call` puts others."""
+    return module._parameters
+
+
+def is_replica(module: torch.nn.Module) -> bool:
+    """Whether DataParallel made it."""
+    return vars(module).get("_is_replica", False)
 
 
 def has_forward_hooks(module: torch.nn.Module) -> bool:

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from . import _checks
-from ._closure.replay.quiet import nothing
 from ._optim.optimizer import CBO
-from ._shadows import shadowed
+from ._process import nothing, scoped, shadow
 
 if TYPE_CHECKING:
     _Net: Any
@@ -44,13 +43,15 @@ class CBOMixin(_Net):
             return super()._step_optimizer(step_fn)
         has_run = False
 
+        def replay() -> Any:
+            shadow(self, notify=nothing)
+            shadow(self.history, record=nothing, record_batch=nothing)
+            return step_fn()
+
         def closure() -> Any:
             nonlocal has_run
-            if not has_run:
-                has_run = True
-                return step_fn()
-            with shadowed(self, notify=nothing), shadowed(self.history, record=nothing, record_batch=nothing):
-                return step_fn()
+            is_replay, has_run = has_run, True
+            return scoped(replay) if is_replay else step_fn()
 
         super()._step_optimizer(closure)
 

@@ -3,17 +3,15 @@
 import copy
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
-from . import _checks
-from ._closure.replay.quiet import nothing
+from . import _checks, _process
 from ._optim.admission import SHARDED
 from ._optim.optimizer import CBO
-from ._shadows import shadowed
 
 if TYPE_CHECKING:
     hf: Any  # The Trainer's methods differ from release to release.
@@ -72,13 +70,11 @@ class _Steps:
         self._optimizer: CBO | None = None
         self._calls: list[tuple[Any, ...]] = []
         self._losses: list[Tensor] = []  # What the ordinary calls returned, until it is reported.
-        cleanup.enter_context(
-            shadowed(
-                trainer,
-                get_batch_samples=self._begin,
-                training_step=self._hold,
-                _maybe_log_save_evaluate=self._end,
-            )
+        _process.shadow(
+            trainer,
+            get_batch_samples=self._begin,
+            training_step=self._hold,
+            _maybe_log_save_evaluate=self._end,
         )
 
     def _begin(self, *args: Any, **kwargs: Any) -> Any:
@@ -101,17 +97,19 @@ class _Steps:
     def _closure(self, calls: list[tuple[Any, ...]]) -> Callable[[], Tensor]:
         trainer, training_step, losses = self._trainer, self._training_step, self._losses
 
+        def micro_batch(is_replay: bool, model: nn.Module, inputs: Any, args: Any, kwargs: Any) -> Tensor:
+            parts: list[Tensor] = []  # The Trainer would differentiate these, as it weighted them.
+            _process.shadow(trainer.accelerator, backward=lambda loss, **_: parts.append(loss))
+            if is_replay:
+                _process.shadow(trainer, log=_process.nothing)
+            returned = training_step(model, copy.copy(inputs), *args, **kwargs)
+            if not is_replay:
+                losses.append(returned.detach().float().mean())
+            return _sum(parts or [returned]).detach()
+
         def closure() -> Tensor:
-            is_replay, terms = bool(losses), []
-            with shadowed(trainer, log=nothing) if is_replay else nullcontext():
-                for model, inputs, args, kwargs in calls:
-                    parts: list[Tensor] = []  # The Trainer would differentiate these, as it weighted them.
-                    with shadowed(trainer.accelerator, backward=lambda loss, **_: parts.append(loss)):
-                        returned = training_step(model, copy.copy(inputs), *args, **kwargs)
-                    terms.append(_sum(parts or [returned]).detach())
-                    if not is_replay:
-                        losses.append(returned.detach().float().mean())
-            return _sum(terms)
+            is_replay = bool(losses)
+            return _sum([_process.scoped(micro_batch, is_replay, *call) for call in calls])
 
         return closure
 
@@ -179,6 +177,11 @@ class CBOTrainer(hf.Trainer):
         return [group for group in groups if group["params"]]
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        with ExitStack() as cleanup:
+        train = super().train
+
+        def run(cleanup: ExitStack) -> Any:
             _Steps(self, cleanup)
-            return super().train(*args, **kwargs)
+            return train(*args, **kwargs)
+
+        with ExitStack() as cleanup:
+            return _process.scoped(run, cleanup)

@@ -6,11 +6,11 @@ import warnings
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import BATCHED, LOOP, TUNED, check, data, last_losses, loop_losses, paths, small_net
+from helpers import BATCHED, LOOP, NO_KERNELS, check, data, last_losses, loop_losses, paths, small_net
 from torch import nn
 
 from torch_cbo import CBO
-from torch_cbo._closure import kernels, referee
+from torch_cbo._closure import comparison, kernels
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def spoil(monkeypatch):
         def wrong(chunk, *args):
             return chunk.wrap(change(chunk.stack(right(chunk, *args)).clone()))
 
-        for table in (kernels.KERNELS, kernels.PRECISE):
+        for table in (kernels.KERNELS, kernels.SAME_ROUNDING):
             monkeypatch.setitem(table, F.linear, wrong)
 
     return spoil
@@ -41,10 +41,10 @@ def test_a_path_that_goes_wrong_late_is_caught_in_that_step(spoil, settings, off
     optimizer = CBO(model.parameters(), 0.06, **{"n_particles": 10, **settings})
     for step in range(8):
         if step == 5:
-            assert paths(optimizer) == {TUNED}
+            assert paths(optimizer) == {BATCHED}
             spoil(lambda stack: stack * 1.05)
         assert is_right(optimizer, lambda: offset + scale * F.cross_entropy(model(x), y), share=0.03)
-    assert paths(optimizer) == {BATCHED}
+    assert paths(optimizer) == {NO_KERNELS}
 
 
 def test_a_fault_that_spares_the_models_own_weights_is_caught_by_an_audit(spoil):
@@ -92,21 +92,21 @@ def test_low_precision_stays_batched_until_a_fault_matters(spoil, dtype):
 
     for _ in range(40):
         optimizer.step(closure)
-    assert paths(optimizer) == {TUNED}
+    assert paths(optimizer) == {BATCHED}
     spoil(lambda stack: stack * 1.1)
     assert is_right(optimizer, closure, share=0.2)
 
 
 def test_tf32_products_are_taken_for_rounding_only_where_they_are_allowed(spoil, monkeypatch):
     spoil(lambda stack: (stack.view(torch.int32) + 2**12 & -(2**13)).view(torch.float32))
-    for allowed, path in ((True, TUNED), (False, BATCHED)):
+    for allowed, path in ((True, BATCHED), (False, NO_KERNELS)):
         monkeypatch.setattr(torch, "get_float32_matmul_precision", lambda: "high" if allowed else "highest")
         model, (x, y) = small_net(), data()
         optimizer = CBO(model.parameters(), n_particles=20, lr=1e-4)
         for _ in range(20):
             optimizer.step(lambda: F.cross_entropy(model(x), y))
         assert paths(optimizer) == {path}
-    assert referee._products_may_be_coarse(torch.device("cuda"))
+    assert comparison._products_may_be_coarse(torch.device("cuda"))
 
 
 def test_a_decision_that_rounding_tips_is_no_fault():
@@ -117,7 +117,7 @@ def test_a_decision_that_rounding_tips_is_no_fault():
         optimizer.step(
             lambda: (model(x)[:, 0] > tie).float().mean() + (model(x).argmax(1) != y).float().mean()
         )
-    assert paths(optimizer) == {TUNED}
+    assert paths(optimizer) == {BATCHED}
 
 
 @pytest.mark.parametrize("lr", [0, 0.5])
@@ -126,7 +126,7 @@ def test_a_collapsed_swarm_and_a_loss_near_zero_stay_batched(lr):
     optimizer = CBO(model.parameters(), n_particles=20, lr=lr)
     for _ in range(300):
         optimizer.step(lambda: F.cross_entropy(model(x), y))
-    assert paths(optimizer) == {TUNED}
+    assert paths(optimizer) == {BATCHED}
     assert optimizer.diagnostics.best_loss < 1e-6 if lr else optimizer.diagnostics.spread < 1e-6
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 import torchmetrics
-from helpers import BATCHED, LOOP, check, data, last_losses, loop_losses, paths, small_net
+from helpers import LOOP, NO_KERNELS, check, data, last_losses, loop_losses, paths, small_net
 from torch import nn
 
 from torch_cbo import CBO
@@ -144,7 +144,7 @@ def test_a_change_through_a_view_that_batching_copies_is_not_silently_wrong():
         out.view(-1).mul_(3)
         return out.square().mean()
 
-    check(model.parameters(), closure, path=BATCHED)
+    check(model.parameters(), closure, path=NO_KERNELS)
 
 
 def test_a_closure_that_changes_kind_is_checked_again():

@@ -1,4 +1,4 @@
-"""The tuned kernels give the plain loop's losses, whether they take an option or step aside."""
+"""The kernels give the plain loop's losses, whether they take an option or step aside."""
 
 import sys
 

@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import LOOP, check, data, probe, small_net
+from helpers import BATCHED, LOOP, check, data, probe, small_net
 from torch import nn
 
 from torch_cbo import CBO
@@ -134,6 +134,6 @@ def test_shapes_decide_between_batching_and_the_loop_without_a_warning(make, sha
     def closure():
         return F.softplus(model(x)).mean()
 
-    optimizer = check(model.parameters(), closure, n_particles=8)
+    optimizer = check(model.parameters(), closure, n_particles=8, path=LOOP if loops else BATCHED)
     assert (calls_in_a_step(optimizer, closure) == 10) == loops
     assert calls_in_a_step(CBO(model.parameters(), n_particles=8, chunk_size=8), closure) == 2

@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import BATCHED, LOOP, check, data, small_net
+from helpers import NO_KERNELS, check, data, small_net
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -114,11 +114,10 @@ def test_a_compiled_module_is_batched():
     check(model.parameters(), lambda: F.cross_entropy(model(x), y))
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:CBO runs the closure once per particle")
-def test_a_scripted_module_is_not_silently_wrong():
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_scripted_module_is_batched():
     model, (x, y) = torch.jit.script(small_net()), data()
-    optimizer = check(model.parameters(), lambda: F.cross_entropy(model(x), y), path=None)
-    assert set(optimizer._run.scorer._paths.values()) <= {BATCHED, LOOP}
+    check(model.parameters(), lambda: F.cross_entropy(model(x), y))
 
 
 @pytest.mark.parametrize("swarm", [{}, {"rank": 1}], ids=str)
@@ -141,7 +140,7 @@ def test_a_resnet_with_only_its_head_trained():
 def test_without_torchs_private_interfaces_the_swarm_is_still_batched(monkeypatch):
     monkeypatch.delattr(torch._C._functorch, "current_level")
     model, (x, y) = small_net(), data()
-    check(model.parameters(), lambda: F.cross_entropy(model(x), y) + model[0].bias.sum(), path=BATCHED)
+    check(model.parameters(), lambda: F.cross_entropy(model(x), y) + model[0].bias.sum(), path=NO_KERNELS)
 
 
 class Residual(nn.Sequential):

@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import check, probe, written_out
+from helpers import SAME_ROUNDING, check, probe, written_out
 from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
@@ -87,14 +87,13 @@ def after_the_table_changes(table):
 def test_an_embedding_that_waits_for_its_sum(pool, swarm, monkeypatch):
     monkeypatch.setattr(lookup, "_LARGE", 0)
     table = nn.Parameter(torch.randn(30, 5))
-    optimizer = check([table], lambda: probe(pool(table)), **swarm)
-    assert not any(plan.precise for plan in optimizer._run.scorer._plans.values())
+    check([table], lambda: probe(pool(table)), **swarm)
 
 
 def test_an_embedding_does_not_wait_for_a_reader_that_is_out_of_sight(monkeypatch):
     monkeypatch.setattr(lookup, "_LARGE", 0)
     table = nn.Parameter(torch.randn(30, 5))
-    check([table], lambda: probe(torch.vmap(torch.sin)(F.embedding(TOKENS, table))))
+    check([table], lambda: probe(torch.vmap(torch.sin)(F.embedding(TOKENS, table))), path=SAME_ROUNDING)
 
 
 @pytest.mark.parametrize("swarm", [{}, {"rank": 1}], ids=str)

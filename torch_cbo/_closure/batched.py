@@ -1,9 +1,9 @@
-"""Scores chunks of particles with one call of the closure each, under vmap."""
+"""Scores chunks of particles with one call of the closure each: `vmap` over `functional_call`."""
 
 import math
 import weakref
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Container
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,39 +11,46 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .. import _internals
+from .. import _internals, _process
 from .._core.block import Block
-from .._values import tensors_in
-from . import custom, sizes
+from .._core.low_rank import LowRank
+from .._values import Closure, tensors_in
+from . import rewrites, sizes
 from .chunk import Chunk
-from .kernels import KERNELS, PRECISE, Kernels
+from .holder import Holder
+from .kernels import KERNELS, LOOKUPS, SAME_ROUNDING, Kernels
 from .losses import Losses, digest
-from .plan import Path, Plan
+from .plan import Need, Shortcut
 from .replay import dropout, functions
 from .replay.functions import Effect
-from .replay.recording import Recording
-from .rewrites import REWRITES
+from .replay.recording import Recording, Replayer
 
 Results = list[weakref.ref[Tensor]]
+_LARGE_BYTES = 2**19  # An activation whose page faults are worth avoiding.
 
 
 class _Batching(TorchFunctionMode):
+    """Runs the kernels, and makes what vmap refuses, and the weights it was given, behave as in the loop."""
+
     def __init__(self, recording: Recording, chunk: Chunk, kernels: Kernels, results: Results) -> None:
         super().__init__()
         self._chunk, self._kernels, self._results = chunk, kernels, results
-        self.masks, self._writes = iter(recording.watcher.masks), recording.writes
+        self._masks, self._writes = recording.watcher.masks, recording.watcher.writes
+        self.params: dict[int, Tensor] = {}  # By the id of the weight that stands for each.
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         chunk, kwargs = self._chunk, kwargs or {}
         if func in functions.METADATA:
-            return func(*args, **kwargs)
+            return func(self.params.get(id(args[0]), args[0]), *args[1:], **kwargs)
         if func in functions.MUTED:
             return None
         if func in functions.SET_REQUIRES_GRAD:
-            self._writes.header(args[0])
+            self._writes.header(tensor := self.params.get(id(args[0]), args[0]))
             with suppress(RuntimeError):  # vmap allows it only to the closure's own torch.func.grad.
-                func(*args, **kwargs)
+                func(tensor, *args[1:], **kwargs)
             return args[0]
+        if _internals.is_custom_function_call(func):
+            return _internals.FUNCTION_MODES.within(self, partial(rewrites.forward_of, *args, **kwargs))
         kernel = self._kernels.get(func)
         result = kernel(chunk, *args, **kwargs) if kernel and chunk.is_innermost() else None
         if result is None:
@@ -74,7 +81,9 @@ class _Batching(TorchFunctionMode):
             args = (self._chunk.spread(args[0]), *args[1:])
             self._replace(given[0], args[0])
         run = (
-            partial(dropout.reuse, func, self.masks) if func in dropout.DROPOUTS else REWRITES.get(func, func)
+            partial(dropout.masked, func, self._masks, True)
+            if func in dropout.DROPOUTS
+            else rewrites.REWRITES.get(func, func)
         )
         result = run(*args, **kwargs)
         if effect is Effect.MAKES and isinstance(result, Tensor) and not _internals.is_wrapped(result):
@@ -95,60 +104,75 @@ class _Batching(TorchFunctionMode):
             tensor.fill_(math.nan)  # Another view of it must give NaN, not a plausible loss.
 
 
-def _unseen(function: Callable[..., Any], *args: Any) -> Any:
+def _unwatched(function: Callable[..., Any], *args: Any) -> Any:
     with _internals.no_function_modes():
         return function(*args)
 
 
-def _score_chunk(
-    recording: Recording, blocks: list[Block], kernels: Kernels, reuse: bool, poison: bool, results: Results
-) -> Tensor:
-    params, size = recording.params, len(blocks[0])
-    by_id = {id(p): block for p, block in zip(params, blocks, strict=True)}
+def _is_lazy(recording: Recording, param: Tensor, block: Block) -> bool:
+    """Whether the kernels may do without its copies: at low rank, in a first layer, or in a table."""
+    readers, watcher = recording.watcher.reads.readers[id(param)], recording.watcher
+    is_first = readers <= KERNELS.keys() and id(param) not in watcher.meet_activations
+    return isinstance(block, LowRank) or is_first or readers <= LOOKUPS
 
-    def one_particle(marker: Tensor, *stacks: Tensor) -> Tensor:
-        written = dict(zip(by_id, stacks, strict=False))
-        chunk = Chunk(by_id, size, marker, written)
-        # A module is given its batched parameters itself, for code that torch's function modes do not see.
-        for module in recording.reach.modules if written else ():
-            for name, param in list(module._parameters.items()):
-                if id(param) in written:
-                    module._parameters[name] = written[id(param)]  # type: ignore[assignment]
+
+def score_batched(
+    recording: Recording,
+    replay: Replayer,
+    blocks: list[Block],
+    size: int,
+    given_up: Container[Shortcut],
+    needs: Container[Need],
+    results: Results,
+) -> tuple[Losses, float]:
+    """The particles' losses, and that of the model's own weights, scored among them.
+
+    Without kernels it is torch's public vmap as it comes, and torchmetrics is not muted. `results` gains weak
+    references to the batched tensors made: any that lives on has leaked.
+    """
+    params, count, values, samples = recording.params, len(blocks[0]), list[float](), []
+    kernels = SAME_ROUNDING if Shortcut.REORDERING in given_up else KERNELS
+    kernels = {} if Shortcut.KERNELS in given_up else kernels
+    holder = Holder(params, [] if Shortcut.MODULE_WEIGHTS in given_up else recording.modules)
+    lazy = [_is_lazy(recording, *pair) for pair in zip(params, blocks, strict=True)]
+
+    def one_particle(blocks: list[Block], closure: Closure, marker: Tensor, *written: Tensor) -> Tensor:
+        chunk = Chunk(len(blocks[0]), marker, bool(kernels))
         mode = _Batching(recording, chunk, kernels, results)
-        with recording.reusing(mode.masks, _unseen) if reuse else nullcontext(), mode:
-            result = closure()
-        return recording.as_loss(chunk.swap(result))
+        weights = list(written or map(chunk.weight, blocks, params, lazy))
+        for weight, param in zip(weights, params, strict=True):
+            _internals.pass_for(weight, param)
+            mode.params[id(weight)] = param
+        results.extend(map(weakref.ref, weights))
 
-    stacks = [] if kernels else [by_id[id(p)].write_out().to(p.dtype) for p in params]
-    with recording.rewound(mute_metrics=bool(kernels)) as closure:
+        def forward(supplied: list[Tensor]) -> Any:
+            chunk.supply(params, supplied)
+            return _internals.FUNCTION_MODES.within(mode, closure)
+
+        return recording.as_loss(chunk.swap(holder.call(weights, forward)))
+
+    def one_chunk(blocks: list[Block], poison: bool, closure: Closure) -> Tensor:
         if poison:  # Whatever reads a parameter behind our back must give NaN, not a plausible loss.
             for param in params:
                 param.fill_(math.nan)
             torch.clear_autocast_cache()
-        marker = torch.empty(size, device="cpu")
+        if Shortcut.REUSE not in given_up:
+            recording.frozen.reuse(_unwatched)
+        function, marker = partial(one_particle, blocks, closure), torch.empty(len(blocks[0]), device="cpu")
         if kernels:
-            return _internals.vmap(one_particle, marker)
-        return torch.vmap(one_particle, randomness="same")(marker, *stacks)
+            return _internals.vmap(function, marker)
+        stacks = [block.write_out().to(param.dtype) for block, param in zip(blocks, params, strict=True)]
+        return torch.vmap(function, randomness="same")(marker, *stacks)
 
-
-def score_batched(
-    recording: Recording, blocks: list[Block], size: int, path: Path, plan: Plan, results: Results
-) -> tuple[Losses, float]:
-    """The particles' losses, and that of the canary: the model's own weights, scored among them.
-
-    The tuned path has the kernels and mutes torchmetrics; the other is vmap as it comes. `results` gains weak
-    references to the batched tensors made: any that lives on has leaked.
-    """
-    count, values, samples = len(blocks[0]), list[float](), []
-    kernels = {} if path is Path.BATCHED else PRECISE if plan.precise else KERNELS
-    sizes.prepare_memory(recording, min(size, count))
-    with torch.no_grad(), custom.inlined(), custom.converted() if plan.convert else nullcontext():
+    if recording.watcher.sizes.largest * min(size, count) > _LARGE_BYTES:
+        _process.keep_freed_memory()
+    if Need.INLINED_FUNCTIONS in needs:
+        rewrites.inline_functions()
+    with torch.no_grad():
         blocks = [block.joined_by(own) for block, own in zip(blocks, recording.weights, strict=True)]
-        total = min(map(len, blocks))
-        for start, stop in sizes.chunks(count, total - count, size):
+        for start, stop in sizes.chunks(count, min(map(len, blocks)) - count, size):
             chunk = [block.select(start, stop) for block in blocks]
-            poison = not start or recording.set_weights()
-            scored = _score_chunk(recording, chunk, kernels, plan.reuses, poison, results)
+            scored = replay(partial(one_chunk, chunk, not start or recording.set_weights()), bool(kernels))
             if scored.dim() > 1:
                 samples.append(scored)
                 scored = digest(scored)

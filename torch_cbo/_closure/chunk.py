@@ -13,38 +13,55 @@ from .._values import address
 from .deferred import Deferred
 
 
+class _Copies:
+    """The particles' copies of one parameter."""
+
+    def __init__(self, block: Block, dtype: torch.dtype) -> None:
+        self.block, self.dtype = block, dtype
+        self.batched: Tensor | None = None  # Once they are written out.
+        self.is_changed: Callable[[], bool] = bool
+
+    def written_out(self, level: int) -> Tensor:
+        if self.batched is None:
+            stack = self.block.write_out().to(self.dtype)
+            if stack.is_inference():  # It would not count its changes.
+                stack = torch.inference_mode(False)(stack.clone)()
+            version, self.batched = _internals.version(stack), _internals.wrap(stack, level)
+            self.is_changed = lambda: _internals.version(stack) != version
+        return self.batched
+
+
 class Chunk:
-    """Stands the particles in for the parameters, by identity, however the closure came by them.
+    """Makes the weights that `functional_call` is given, and tells the kernels what is behind them."""
 
-    A parameter's copies are written out only when something other than a kernel asks for them.
-    """
-
-    def __init__(
-        self, blocks: dict[int, Block], size: int, marker: Tensor, written: dict[int, Tensor]
-    ) -> None:
+    def __init__(self, size: int, marker: Tensor, has_kernels: bool) -> None:
         """`marker` is any tensor that is batched over the chunk."""
-        self.size, self._marker = size, marker
-        self._blocks = blocks  # By the id of the parameter, as is `written`.
-        self._written = written
-        self._versions: dict[int, tuple[Tensor, int]] = {}
+        self.size, self._marker, self.deferred = size, marker, Deferred()
+        self._level = _internals.vmap_level() if has_kernels else 0
+        self._copies: dict[int, _Copies] = {}  # By the id of the weight that was made of them.
+        self._supplied: dict[int, Tensor] = {}  # By the id of the parameter.
         self._replaced: dict[Any, tuple[Tensor, Tensor]] = {}  # Other tensors, and what stands in for them.
-        self.deferred = Deferred()
-        self._level = 0 if written else _internals.vmap_level()
+
+    def weight(self, block: Block, param: Tensor, lazy: bool) -> Tensor:
+        """The particles' copies of `param`. A `lazy` one is written out only if no kernel can do without."""
+        copies = _Copies(block, param.dtype)
+        weight = (
+            self._blank(param.shape, param.dtype, param.device) if lazy else copies.written_out(self._level)
+        )
+        self._copies[id(weight)] = copies
+        return weight
+
+    def supply(self, params: list[Tensor], weights: list[Tensor]) -> None:
+        """Where the closure refers to a parameter directly, it gets the weight that its module was given."""
+        self._supplied = dict(zip(map(id, params), weights, strict=True))
 
     def swap(self, value: Any) -> Any:
-        """`value`, with the batched copies in place of any parameter in it."""
-        key = id(value)
+        """`value`, with real batched tensors in place of any parameter or stand-in in it."""
+        key = id(value := self._supplied.get(id(value), value))
         if self._replaced and isinstance(value, Tensor) and (entry := self._replaced.get(self._key(value))):
             return entry[1]
-        if key in self._blocks:
-            if key not in self._written:
-                stack = self._blocks[key].write_out().to(value.dtype)
-                if stack.is_inference():  # It would not count its changes.
-                    with torch.inference_mode(False):
-                        stack = stack.clone()
-                self._versions[key] = stack, _internals.version(stack)
-                self._written[key] = self.wrap(stack)
-            return self._written[key]
+        if key in self._copies:
+            return self._copies[key].written_out(self._level)
         if key in self.deferred.entries:
             return self.deferred.value(key, self.swap)
         if type(value) in (list, tuple):
@@ -53,7 +70,7 @@ class Chunk:
 
     def _key(self, tensor: Tensor) -> Any:
         """The same for a tensor and its `.data`."""
-        if _internals.is_wrapped(tensor) or id(tensor) in self._blocks or not address(tensor):
+        if _internals.is_wrapped(tensor) or not address(tensor):
             return id(tensor)
         return tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
 
@@ -64,15 +81,14 @@ class Chunk:
         return self._marker.new_empty(tensor.shape, dtype=tensor.dtype, device=tensor.device).copy_(tensor)
 
     def replace(self, tensor: Tensor, value: Tensor) -> None:
-        self._replaced[self._key(tensor)] = tensor, value
+        self._replaced[self._key(self._supplied.get(id(tensor), tensor))] = tensor, value
 
     def block(self, tensor: Tensor) -> Block | None:
         """The centre and offsets of a parameter, if their sum is what the closure would see."""
-        block = self._blocks.get(id(tensor))
-        if block is None or block.center.dtype != tensor.dtype or id(tensor) in self._replaced:
+        copies = self._copies.get(key := id(self._supplied.get(id(tensor), tensor)))
+        if copies is None or copies.block.center.dtype != copies.dtype or key in self._replaced:
             return None
-        stack, version = self._versions.get(id(tensor), (None, 0))
-        return block if stack is None or _internals.version(stack) == version else None
+        return None if copies.is_changed() else copies.block
 
     def stack(self, tensor: Tensor) -> Tensor | None:
         """Each particle's value of `tensor`, (n, ...); None if they all share it."""
@@ -90,10 +106,10 @@ class Chunk:
 
     def any_varies(self, *values: Any) -> bool:
         """Whether any of them differs by particle. It writes nothing out."""
+        tensors = [self._supplied.get(id(value), value) for value in values if isinstance(value, Tensor)]
         return any(
-            id(value) in self._blocks or id(value) in self.deferred.entries or self.stack(value) is not None
-            for value in values
-            if isinstance(value, Tensor)
+            id(t) in self._copies or id(t) in self.deferred.entries or self.stack(t) is not None
+            for t in tensors
         )
 
     def defer(
@@ -104,10 +120,14 @@ class Chunk:
         shape: Sequence[int],
         dtype: torch.dtype | None = None,
     ) -> Tensor:
-        """A token for `function(source)`. Code that reads it behind our back finds NaN."""
-        blank = torch.full((), math.nan, dtype=dtype or source.dtype, device=source.device)
-        self.deferred.add(token := self.wrap(blank.expand(self.size, *shape)), kind, source, function)
+        """A stand-in for `function(source)`."""
+        token = self._blank(shape, dtype or source.dtype, source.device)
+        self.deferred.add(token, kind, source, function)
         return token
+
+    def _blank(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+        """A batched tensor that takes no memory. Code that reads it behind our back finds NaN."""
+        return self.wrap(torch.full((), math.nan, dtype=dtype, device=device).expand(self.size, *shape))
 
     def wrap(self, stack: Tensor) -> Tensor:
         return _internals.wrap(stack, self._level)

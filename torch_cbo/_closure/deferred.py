@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -25,7 +26,7 @@ class Deferred:
 
     def add(self, token: Tensor, kind: Any, source: Tensor, function: Callable[[Tensor], Tensor]) -> None:
         entries, key = self.entries, id(token)
-        entries[key] = _Entry(weakref.ref(token, lambda _: entries.pop(key, None)), kind, source, function)
+        entries[key] = _Entry(weakref.ref(token, partial(entries.pop, key)), kind, source, function)
 
     def waiting(self, token: Tensor) -> tuple[Any, Tensor] | None:
         """The kind and the argument, if `token` stands for a result that is not yet computed."""

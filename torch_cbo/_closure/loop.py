@@ -1,18 +1,22 @@
 """The plain loop: write a particle into the parameters, call the closure. It defines the right losses."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import _process
 from .._core.block import Block
-from .._values import write
+from .._values import Closure, write
 from .losses import Losses, as_number
-from .replay.quick import Quick
+from .replay.gradients import Gradients
+from .replay.guard import Guard, TrustingGuard
 from .replay.reads import Reads
-from .replay.recording import Recording
+from .replay.recording import Recording, Replayer
 
 
 class Loop:
@@ -21,7 +25,7 @@ class Loop:
     def __init__(self, recording: Recording, blocks: list[Block]) -> None:
         self.count = len(blocks[0]) if blocks else 0
         self.backward = False  # Whether replays build a graph, and run the backward passes asked for.
-        self._recording, self._blocks = recording, blocks
+        self._recording, self._blocks, self.replay = recording, blocks, Replayer(recording)
         self._losses: dict[int, Tensor] = {}
         self._own: float | None = None
 
@@ -31,14 +35,25 @@ class Loop:
     def raw(self, weights: list[Tensor]) -> Tensor:
         return self._scored(partial(write, self._recording.params, weights))
 
+    def _guard(self, kind: type[Guard]) -> Any:
+        """A particle may take other branches than the ordinary call, and so change other things."""
+        writes = self._recording.watcher.writes
+        return kind(
+            self._recording.log, writes, self.reads, Gradients(writes, self.reads.ids, not self.backward)
+        )
+
     def _scored(self, load: Callable[[], None]) -> Tensor:
-        recording = self._recording
-        with recording.rewound() as closure:
+        def call(closure: Closure) -> Tensor:
             with torch.no_grad():
                 load()
-            with torch.set_grad_enabled(self.needs_graph), recording.guarded(self.reads, self.backward):
-                result = closure()
-            return recording.as_loss(result).to("cpu", copy=True)  # It may be a view of a parameter.
+            _process.ModuleHooks(self._recording.meet)
+            with torch.set_grad_enabled(self.needs_graph):
+                return self._kept(self._guard(Guard).around(closure))
+
+        return self.replay(call)
+
+    def _kept(self, result: Any) -> Tensor:
+        return self._recording.as_loss(result).to("cpu", copy=True)  # It may be a view of a parameter.
 
     @property
     def needs_graph(self) -> bool:
@@ -58,13 +73,42 @@ class Loop:
             writer(particle)
         torch.clear_autocast_cache()
 
-    def quickly(self, reuse: bool, bare: bool) -> tuple[Losses, float]:
-        """All particles, and then the canary."""
-        recording = self._recording
+    def sweep(self, reuse: bool, unguarded: bool) -> tuple[Losses, float]:
+        """All particles and then the model's own weights, at nearly the cost of a hand-written loop.
+
+        One guard serves them all, and trusts the ordinary call's functions. With `reuse` the frozen calls are
+        not made again, and with `unguarded` the branchless ones are not watched.
+        """
+        recording, watcher, guard = self._recording, self._recording.watcher, self._guard(TrustingGuard)
+        guard.trust(watcher.functions, watcher.reads.found)
+        modules = {id(module): module for module in watcher.branchless} if unguarded else {}
+        counts, hooks = dict(Counter(map(id, watcher.branchless))), _process.ModuleHooks(recording.meet)
+
+        def forward(left: dict[int, int], key: int, plain: Any, /, *args: Any, **kwargs: Any) -> Any:
+            left[key] -= 1
+            if left[key] < 0:
+                return plain(*args, **kwargs)
+            hooks.remove()  # They would send every module down its slow path.
+            try:
+                return guard.unguarded(partial(plain, *args, **kwargs))
+            finally:
+                hooks.remove()
+                hooks.install()
+
+        def call(load: Callable[[], None], closure: Closure) -> Tensor | float:
+            load()
+            left = counts.copy()
+            for key, module in modules.items():
+                _process.shadow(module, forward=partial(forward, left, key, module.forward))
+            if reuse:
+                recording.frozen.reuse(guard.unwatched)
+            return result if type(result := guard.around(closure)) is float else self._kept(result)
+
         loads = [partial(self._load, index) for index in range(self.count)]
         loads.append(partial(write, recording.params, recording.weights))
-        *losses, canary = Quick(recording, self.reads, reuse, bare).losses(loads)
-        return Losses.of(losses), as_number(canary)
+        with torch.no_grad():
+            *losses, own = [self.replay(partial(call, load)) for load in loads]
+        return Losses.of(losses), as_number(own)
 
     def weights(self, particle: int) -> list[Tensor]:
         return [block.select(particle, particle + 1).write_out()[0] for block in self._blocks]

@@ -1,6 +1,7 @@
 """What the scorer tells the user about a closure, once each."""
 
 import gc
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -10,10 +11,8 @@ from .batched import Results
 from .replay.lineage import Leftovers
 from .replay.recording import Recording
 
-_UNREAD_STEPS, _FLAT_STEPS = (
-    3,
-    20,
-)  # Steps of equal losses before a warning: if no weight is read; and if some are.
+# Steps of equal losses before a warning: if no weight is read, and if some are.
+_UNREAD_STEPS, _FLAT_STEPS = 3, 20
 _REASONS = {
     ".item()": "it turns a tensor into a Python number, as .item() and float() do",
     "data-dependent control flow": "it branches on a tensor's value, as `if` does; use torch.where",
@@ -40,7 +39,7 @@ class Notices:
 
     def does_not_repeat(self, recording: Recording, first: float, second: float) -> None:
         if "repeat" not in self._warner:
-            names = ", ".join(f"`{name}`" for name in recording.reach.suspects()[:5])
+            names = ", ".join(f"`{name}`" for name in recording.finder.suspects()[:5])
             cause = f"It uses up or changes {names}, which" if names else "It depends on something that"
             self._warner.once(
                 "repeat",
@@ -63,9 +62,9 @@ class Notices:
         suspects = watcher.reads.ids - watcher.reads.found.keys()
         if cached := self._leftovers.stand_in_for(watcher.lineage, suspects):
             self.caches(cached)
-        if flat and not recording.saw_every_loss_made:
+        if flat and not watcher.saw_loss_made:
             suspects = watcher.reads.ids
-        if suspects & recording.in_graph:
+        if suspects & watcher.in_graph:
             self._warner.once(
                 "stale",
                 "CBO's closure ignores the particles, wholly or in part: its loss uses a tensor that was "
@@ -94,10 +93,10 @@ class Notices:
                 f"{self._flat_steps} steps, so nothing is learnt. {cause}.",
             )
 
-    def check_leaks(self, recording: Recording, results: Results, recurring: bool) -> None:
+    def check_leaks(self, rewind: Callable[[], None], results: Results, recurring: bool) -> None:
         if "leak" in self._warner or not _any_alive(results):
             return
-        recording.rewind()  # The model may still hold what the last replay left in it.
+        rewind()  # The model may still hold what the last replay left in it.
         if not _any_alive(results):
             return
         gc.collect()

@@ -1,7 +1,7 @@
 """What the scorer remembers of one kind of closure."""
 
 from dataclasses import dataclass, field
-from enum import IntEnum
+from enum import Enum, auto
 from typing import Any
 
 from .replay.recording import Recording
@@ -10,53 +10,62 @@ _AUDIT_EVERY = 16
 _SIGNATURES = 256
 
 
-class Path(IntEnum):
-    TUNED = 0
-    BATCHED = 1
-    LOOP = 2
+class Shortcut(Enum):
+    """What makes scoring faster than the plain loop. A wrong batched loss gives them up in this order."""
+
+    REUSE = "reuse of frozen modules"
+    REORDERING = "the kernels that round differently"
+    KERNELS = "kernels"
+    MODULE_WEIGHTS = "swapping the modules' parameters"
+    BATCHING = "batching"
+    UNGUARDED = "unwatched calls of modules"  # Only in the loop.
+
+
+class Need(Enum):
+    """What some closures need, and the others need not pay for."""
+
+    GRADIENTS = auto()
+    INLINED_FUNCTIONS = auto()  # See `rewrites.inline_functions`.
+    SHARED_STATE = auto()  # Even what other threads may use is put back.
+
+
+class Shown(Enum):
+    """What the checks have shown of the closure's present operations."""
+
+    REPEATS = auto()  # A replay at the model's own weights gives the ordinary call's loss.
+    BATCHED = auto()  # The batched losses differed by particle, and were the loop's.
+    REUSE = auto()  # The same, of the loop that reuses frozen modules.
 
 
 def kind_of(recording: Recording) -> Any:
     """Its code, the torch functions and dtypes that it uses, and whether its modules are training."""
-    closure, watcher = recording.parts[0], recording.watcher
+    closure, watcher = recording.parts[0][1], recording.watcher
     code = getattr(getattr(closure, "func", closure), "__code__", type(closure))
-    return code, frozenset(
-        (*watcher.functions, *watcher.dtypes, *(m.training for m in recording.reach.modules))
-    )
+    return code, frozenset((*watcher.functions, *watcher.dtypes, *(m.training for m in recording.modules)))
 
 
 @dataclass
 class Plan:
-    path: Path = Path.TUNED  # The fastest that has not been found wrong.
-    precise: bool = False  # Whether the tuned path keeps to the kernels that round as the loop does.
-    reuses: bool = True  # Whether calls that no particle changes are made only once. See `fixed`.
-    bare: bool = True  # Whether the loop leaves straight calls unguarded. See `straight`.
-    convert: bool = False  # See `custom.converted`.
-    backward: bool = False  # Whether the loop last needed gradients.
-    repeats: bool = False  # Whether it last gave the same loss twice.
-    proven: bool = False  # Whether `path` has matched the loop on losses that differ by particle.
-    reuse_is_proven: bool = False  # The same, of the loop with `reuses`.
+    given_up: dict[Shortcut, str] = field(default_factory=dict)  # Each with the reason.
+    needs: set[Need] = field(default_factory=set)
+    shown: set[Shown] = field(default_factory=set)
     noise: float = 0.0  # What coarse arithmetic was seen to do to a loss.
+    scoring: str = ""  # Of the last step.
     steps: int = 0
     signatures: set[int] = field(default_factory=set)
 
-    def meet(self, recording: Recording) -> None:
-        """Begin a step. What was shown for one sequence of operations does not hold for another."""
+    def begin_step(self, recording: Recording) -> None:
+        """What was shown for one sequence of operations does not hold for another."""
         signature = hash((*recording.watcher.functions, *recording.watcher.reads.found))
         if signature not in self.signatures:
-            self.signatures = (
-                {*self.signatures, signature} if len(self.signatures) < _SIGNATURES else {signature}
-            )
-            self.repeats = self.proven = self.reuse_is_proven = False
+            self.shown.clear()
+            if len(self.signatures) >= _SIGNATURES:
+                self.signatures.clear()
+            self.signatures.add(signature)
         self.steps += 1
-        if self.audit_is_due():
+        if self.audit() is not None:
             self.noise /= 2  # It is measured again if it was needed.
 
-    def audit_is_due(self) -> bool:
-        return self.steps % _AUDIT_EVERY == 0
-
-    def audits(self) -> int:
-        return self.steps // _AUDIT_EVERY
-
-    def demote(self, path: Path) -> None:
-        self.path, self.proven = path, False
+    def audit(self) -> int | None:
+        """The number of this step's audit, if one is due."""
+        return None if self.steps % _AUDIT_EVERY else self.steps // _AUDIT_EVERY

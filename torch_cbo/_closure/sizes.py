@@ -3,10 +3,8 @@
 It follows from sizes, never timings, so that runs repeat exactly.
 """
 
-from functools import cache
 from itertools import pairwise
 
-import torch
 import torch.nn.functional as F
 from torch.nn.parameter import is_lazy
 
@@ -21,7 +19,6 @@ _CACHE_BYTES = 20 * 2**20  # A chunk's largest activation on a CPU.
 _MEMORY_BYTES = 128 * 2**20  # All of a chunk's activations and weights.
 _ALIVE = 3  # Of a call's activations, one in so many is taken to be alive at a time.
 _MANY = 64  # Particles, among which one more is no cost.
-_LARGE_BYTES = 2**19  # An activation whose page faults are worth avoiding.
 # On a CPU, batching slows these: they have no kernel, and vmap's rules copy or use grouped convolutions.
 _AWKWARD = (
     F.conv3d,
@@ -38,22 +35,22 @@ _AMPLE_BYTES = 3 * 2**19  # An activation that keeps a CPU busy without other pa
 
 def _largest(watcher: Watcher) -> int:
     """Of one particle's activations. An embedding that is summed at once is likely never to be written."""
-    if looked_up := watcher.made[F.embedding]:
+    if looked_up := watcher.sizes.made[F.embedding]:
         readers = {reader for function, reader in pairwise(watcher.functions) if function is F.embedding}
         if readers <= SUMS:
-            return min(watcher.largest, watcher.made.total() - looked_up + 1)
-    return watcher.largest
+            return min(watcher.sizes.largest, watcher.sizes.made.total() - looked_up + 1)
+    return watcher.sizes.largest
 
 
 def loop_is_faster(recording: Recording) -> bool:
     """Batching saves calls, passes over the weights, and work in first layers and convolutions."""
-    watcher, made = recording.watcher, recording.watcher.made
+    watcher, made = recording.watcher, recording.watcher.sizes.made
     awkward, total = sum(made[function] for function in _AWKWARD), made.total()
-    is_ample = _largest(watcher) >= _AMPLE_BYTES and watcher.paired < total
+    is_ample = _largest(watcher) >= _AMPLE_BYTES and watcher.sizes.paired < total
     is_ample = is_ample and not (made[F.conv1d] or made[F.conv2d])
     if not (is_ample or awkward >= max(_AWKWARD_BYTES, total / 8)) or not recording.params[0].is_cpu:
         return False
-    held = (param for module in recording.reach.modules for param in module.parameters(recurse=False))
+    held = (param for module in recording.modules for param in module.parameters(recurse=False))
     return (
         sum({id(param): param.nbytes for param in (*held, *recording.params) if not is_lazy(param)}.values())
         <= total
@@ -71,12 +68,12 @@ def _written_out(recording: Recording, blocks: list[Block]) -> int:
 
 
 def chunk_size(recording: Recording, blocks: list[Block], has_kernels: bool) -> int:
-    watcher, params, n_particles = recording.watcher, recording.params, len(blocks[0])
+    sizes, params, n_particles = recording.watcher.sizes, recording.params, len(blocks[0])
     weights = _written_out(recording, blocks) if has_kernels else sum(param.nbytes for param in params)
-    largest = _largest(watcher) if has_kernels else watcher.largest
-    size = _MEMORY_BYTES // (max(watcher.made.total() // _ALIVE, watcher.largest + largest) + weights)
+    largest = _largest(recording.watcher) if has_kernels else sizes.largest
+    size = _MEMORY_BYTES // (max(sizes.made.total() // _ALIVE, sizes.largest + largest) + weights)
     if params[0].device.type == "cpu":
-        size = min(size, max(_CACHE_BYTES // largest, 8 * watcher.shared // watcher.total, 2))
+        size = min(size, max(_CACHE_BYTES // largest, 8 * sizes.shared // sizes.total, 2))
     # A power of two splits no pair, and fills whole vectors when particles become channels.
     return n_particles if size >= n_particles else 2 ** (max(size, 1).bit_length() - 1)
 
@@ -89,16 +86,3 @@ def chunks(count: int, extra: int, size: int) -> list[tuple[int, int]]:
     extra = 1 if size < count < _MANY else extra
     starts = list(range(0, count if size >= min(4, count) else count + extra, size))
     return list(zip(starts, [*starts[1:], count + extra], strict=True))
-
-
-def prepare_memory(recording: Recording, size: int) -> None:
-    if recording.watcher.largest * size > _LARGE_BYTES:
-        _keep_freed_memory()
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """glibc hands freed memory back to the system once it exceeds twice the largest block yet freed (up to
-    32 MiB), so each chunk would fault its activations in anew. Freeing one large, untouched block stops that.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

@@ -1,4 +1,4 @@
-"""Notices the libraries that would call `step` wrongly, without importing them. Only the stack shows them."""
+"""Notices the libraries that would call `step` wrongly, without importing them."""
 
 import inspect
 import sys
@@ -6,6 +6,7 @@ from functools import wraps
 from types import MethodType
 from typing import Any
 
+from .. import _process
 from .._checks import Warner
 from .settings import Settings
 
@@ -17,9 +18,9 @@ _DROPPED = (
     "the list. Or set gradient_accumulation_steps=1."
 )
 _PLAIN_TRAINER = (
-    "CBO.step needs a closure, which transformers' Trainer does not pass. Write "
-    "`from torch_cbo.transformers import CBOTrainer`, and use CBOTrainer(…) in place of Trainer(…), with the "
-    "same arguments."
+    "CBO.step needs a closure that returns the loss, got none. Write optimizer.step(lambda: "
+    "loss_fn(model(x), y)), and use no gradient scaler. transformers' Trainer passes none: write `from "
+    "torch_cbo.transformers import CBOTrainer`, and use CBOTrainer(…) in its place, with the same arguments."
 )
 _PLAIN_NET = (
     "CBO was given skorch's default lr=0.01, which suits SGD, and explores too little with it. Pass lr=None "
@@ -27,29 +28,20 @@ _PLAIN_NET = (
 )
 
 
-def _caller(module: str) -> Any:
-    """The object whose method, defined in `module`, is running further up the stack."""
-    frame = inspect.currentframe() if module in sys.modules else None
-    while frame is not None:
-        if frame.f_globals.get("__name__") == module and "self" in frame.f_code.co_varnames:
-            return frame.f_locals.get("self")
-        frame = frame.f_back
-    return None
-
-
 def notice(closure: Any, settings: Settings, warner: Warner) -> None:
-    if closure is None and _caller("transformers.trainer") is not None:
+    if closure is None and "transformers.trainer" in sys.modules:
         raise TypeError(_PLAIN_TRAINER)
-    if _SKORCHS_LR in settings.lr.values() and _is_skorchs_default():
+    if _SKORCHS_LR in settings.lr.values() and _is_skorchs_default(closure):
         warner.once("skorch", _PLAIN_NET)
     guard_accumulation()
 
 
-def _is_skorchs_default() -> bool:
-    """With the mixin, whose default is None, an lr of this value was asked for."""
-    net = _caller("skorch.net")
-    is_plain = net is not None and _caller("torch_cbo.skorch") is None
-    return is_plain and net.lr == _SKORCHS_LR and not hasattr(net, "optimizer__lr")
+def _is_skorchs_default(closure: Any) -> bool:
+    """The mixin passes a closure of its own. Its default is None, so an lr of this value was asked for."""
+    if not inspect.isfunction(closure) or closure.__module__ != "skorch.net":
+        return False
+    net: Any = inspect.getclosurevars(closure).nonlocals.get("self")
+    return getattr(net, "lr", None) == _SKORCHS_LR and not hasattr(net, "optimizer__lr")
 
 
 def guard_accumulation() -> None:
@@ -58,7 +50,7 @@ def guard_accumulation() -> None:
     The optimizer itself never hears of those calls, and cannot serve them later: by then the closure's
     variables hold another batch.
     """
-    wrapper = _caller("accelerate.optimizer")
+    wrapper = _process.caller("accelerate.optimizer")
     if wrapper is None or hasattr(wrapper.step, "_guards_cbo"):
         return
     patched = vars(wrapper).get("step")  # By a scheduler, whose marks `wraps` carries over.

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._closure.replay.quiet import eager_and_silent, lightning_modules
+from .._closure.replay.muting import lightning_modules
 from .._closure.replay.recording import Recording
 from .._values import Closure, as_losses
 from .admission import SHARDED
@@ -120,10 +120,9 @@ class _Recorder(_Shadow):
             outputs.append(self._method(*args, **kwargs))
             return _loss(outputs[0])
 
-        with eager_and_silent():
-            recording.record(
-                ordinary, partial(_replay, self.module, self._strategy.precision_plugin, *args), args
-            )
+        recording.record(
+            ordinary, partial(_replay, self.module, self._strategy.precision_plugin, *args), args
+        )
         if not self._stepping:
             recording.pause()
         return outputs[0]

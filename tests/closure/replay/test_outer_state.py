@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import TUNED, check, data, last_losses, loop_losses, paths, small_net
+from helpers import BATCHED, check, data, last_losses, loop_losses, paths, small_net
 from torch import nn
 from torch.nn.utils import parametrizations, parametrize
 
@@ -84,7 +84,7 @@ def test_a_hidden_state_in_an_outer_variable_advances_once(place):
         optimizer.step(closure)
         torch.testing.assert_close(last_losses(optimizer), expected, atol=1e-6, rtol=0)
         assert torch.equal(state(), advanced)
-    assert paths(optimizer) == {TUNED}
+    assert paths(optimizer) == {BATCHED}
 
 
 def test_what_a_hook_keeps_is_the_ordinary_calls():
@@ -207,7 +207,7 @@ def test_state_that_outlasts_the_layer_that_made_it_is_no_cache():
     optimizer = CBO(heads.parameters(), n_particles=6)
     for step in range(12):  # noqa: B007
         optimizer.step(closure)
-    assert paths(optimizer) == {TUNED}
+    assert paths(optimizer) == {BATCHED}
 
 
 def test_a_slow_drift_over_the_loop_is_seen_at_its_end():

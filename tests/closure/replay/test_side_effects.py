@@ -10,7 +10,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from effects import EFFECTS, WIDTH, Effect, assert_step_equals_reference, described, random_state, trained
-from helpers import TUNED, check, data, flat, last_losses, loop_losses, paths, small_net
+from helpers import BATCHED, check, data, flat, last_losses, loop_losses, paths, small_net
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -70,7 +70,7 @@ def run(model, loss, **settings):
 @pytest.mark.parametrize("name", EFFECTS)
 def test_each_side_effect_happens_once(name, loss):
     optimizer = run(Effect(name), loss, chunk_size=4)
-    assert loss is as_a_number or name in NEED_THE_LOOP or paths(optimizer) == {TUNED}
+    assert loss is as_a_number or name in NEED_THE_LOOP or paths(optimizer) == {BATCHED}
 
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)

@@ -30,7 +30,7 @@ _CELLS = {
 _PRODUCTS = torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm
 _TRANSPOSES = _T.T.__get__, _T.mT.__get__, Tensor.t, torch.t
 
-PRECISE: Kernels = {
+SAME_ROUNDING: Kernels = {
     F.linear: linear,
     torch.addmm: products.addmm,
     **dict.fromkeys(_PRODUCTS, products.matmul),
@@ -56,6 +56,7 @@ PRECISE: Kernels = {
     torch.argmax: argmax,
     Tensor.argmax: argmax,
 }
+LOOKUPS = {F.embedding, F.embedding_bag, Tensor.__getitem__}
 # These never write out a low-rank matrix that outweighs its activations.
 FACTORING = {
     *(F.linear, torch.addmm, *_PRODUCTS, F.embedding, F.embedding_bag, F.multi_head_attention_forward),
@@ -63,7 +64,7 @@ FACTORING = {
 }
 # These sum in another order, or take tanh from the sigmoid, which shows once a value is near 0.
 KERNELS: Kernels = {
-    **PRECISE,
+    **SAME_ROUNDING,
     torch.lstm: partial(recurrent.layers, partial(recurrent.lstm, squash=recurrent.quick_tanh)),
     F.embedding: lookup.waiting_embedding,
     **{function: partial(lookup.pooled, function) for function in lookup.SUMS},

@@ -9,7 +9,8 @@ from typing import Any
 from torch import Tensor
 
 from ... import _internals
-from .journal import Place
+from ..._process import Shadow
+from .undo_log import Place
 
 ABSENT: Any = object()
 LONGEST = 100_000  # Entries of one container that are copied at every step.
@@ -55,12 +56,17 @@ class Dicts(Place):
             if id(mapping) not in state:
                 _base(mapping).clear(mapping)
         for mapping, saved in state.values():
-            # An unchanged one is left alone: the caller may be iterating over it.
+            # Only what differs is touched: the caller may be iterating over it, or another thread reading it.
             if not (_identical(mapping.values(), saved.values()) and _identical(mapping, saved)):
                 base = _base(mapping)
-                base.clear(mapping)
-                for key in saved:
-                    base.__setitem__(mapping, key, saved[key])
+                for key in mapping.keys() - saved.keys():
+                    base.__delitem__(mapping, key)
+                for key, value in saved.items():
+                    base.__setitem__(mapping, key, value)
+                if not _identical(mapping, saved):
+                    base.clear(mapping)
+                    for key, value in saved.items():
+                        base.__setitem__(mapping, key, value)
 
     def carry(self, old: dict[int, Any], new: dict[int, Any]) -> None:
         for mapping in self.dicts:
@@ -79,7 +85,13 @@ class Module(Dicts):
         self.dicts, self.owner = dicts, module
 
     def read(self) -> Any:
-        return type(self.owner), super().read()
+        state = super().read()
+        if Shadow in map(
+            type, (attributes := state[id(self.dicts[0])][1]).values()
+        ):  # Another step's, maybe.
+            for name, shadow in [item for item in attributes.items() if type(item[1]) is Shadow]:
+                attributes.pop(name) if shadow.own is None else attributes.update({name: shadow.own})
+        return type(self.owner), state
 
     def holds(self, state: Any) -> bool:
         return type(self.owner) is state[0] and super().holds(state[1])

@@ -9,13 +9,14 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ... import _internals
+from ..._internals import DISPATCH_MODES, FUNCTION_MODES
 from ..._values import tensors_in
 from . import functions, randomness
 from .functions import Effect
 from .gradients import Gradients
-from .journal import Journal
 from .reads import Reads
 from .tensors import Writes
+from .undo_log import UndoLog
 
 _PLAIN = {Tensor, torch.nn.Parameter}
 
@@ -46,68 +47,59 @@ class _Operators(_internals.DispatchMode):
 class Guard(TorchFunctionMode):
     """Watching operators is slow, so that is lifted for the functions that are known to write nothing."""
 
-    def __init__(self, journal: Journal, writes: Writes, reads: Reads, gradients: Gradients) -> None:
+    def __init__(self, log: UndoLog, writes: Writes, reads: Reads, gradients: Gradients) -> None:
         super().__init__()
         self.reads, self.gradients, self.writes = reads, gradients, writes
-        self._journal, self._operators = journal, _Operators(writes)
+        self._log, self._operators = log, _Operators(writes)
+        self._lifted = partial(DISPATCH_MODES.without, self._operators)
 
-    def __enter__(self) -> Any:
-        self.writes.begin_call()
-        self._operators.__enter__()
-        return super().__enter__()
-
-    def __exit__(self, *error: Any) -> None:
-        super().__exit__(*error)
-        self._operators.__exit__(*error)
+    def around(self, function: Callable[[], Any]) -> Any:
+        return DISPATCH_MODES.within(self._operators, FUNCTION_MODES.within, self, function)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func in functions.METADATA:
             return func(*args, **kwargs)
         if func in functions.MUTED or func in functions.SET_REQUIRES_GRAD:
-            return self._operators.lifted(self.gradients.call, func, args, kwargs)
+            return self._lifted(self.gradients.call, func, args, kwargs)
         inputs, effect = tensors_in((*args, *kwargs.values())), functions.effect_with(func, kwargs)
         self.reads.note(func, inputs, kwargs)
         if kwargs.get("generator") is not None:
-            randomness.note_generator(self._journal, kwargs["generator"])
+            randomness.note_generator(self._log, kwargs["generator"])
         if effect is Effect.EXPOSES:
-            self._operators.lifted(self.writes.exposed, args[0])
+            self._lifted(self.writes.exposed, args[0])
             args = (args[0].detach(), *args[1:]) if func in functions.TO_NUMPY else args
         elif func == functions.SET_DATA:
-            self._operators.lifted(self.writes.note, args[0])
-            self._operators.lifted(self.writes.replaced, args[0])
+            self._lifted(self.writes.note, args[0])
+            self._lifted(self.writes.replaced, args[0])
         may_write = kwargs.get("inplace") or kwargs.get("out") is not None or not _PLAIN.issuperset(types)
         writes_first = (
             func in functions.WRITE_FIRST_ALONE and args and (may_write or effect is Effect.IN_PLACE)
         )
         if writes_first and _PLAIN.issuperset(types) and self.writes.is_fresh(args[0]):
             self.writes.note(args[0])
-            return self._operators.lifted(self.run, func, args, kwargs, inputs)
+            return self._lifted(self.run, func, args, kwargs, inputs)
         if may_write or effect in (Effect.IN_PLACE, Effect.UNKNOWN):
             return self.run(func, args, kwargs, inputs)
-        result = self._operators.lifted(self.run, func, args, kwargs, inputs)
+        result = self._lifted(self.run, func, args, kwargs, inputs)
         if effect is Effect.MAKES:
             self.writes.made(tensors_in((result,)), inputs, func)
         return result
 
-    def aside(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Run code of our own, unseen."""
+    def unwatched(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Run code of our own, which no function mode sees."""
         with _internals.no_function_modes():
-            return self._operators.lifted(function, *args)
+            return self._lifted(function, *args)
 
-    def lifted(self, function: Callable[[], Any]) -> Any:
-        """Run the closure's own code, unseen. Any other modes stay."""
-        return self._operators.lifted(_internals.without_mode, self, function)
-
-    def resumed(self, function: Callable[[], Any]) -> Any:
-        """Within `lifted`, run it under the guard again. That is cheaper than to leave and enter."""
-        return self._operators.resumed(_internals.with_mode, self, function)
+    def unguarded(self, function: Callable[[], Any]) -> Any:
+        """Run the closure's own code without this guard. Any other modes stay."""
+        return self._lifted(FUNCTION_MODES.without, self, function)
 
     def run(self, func: Any, args: Any, kwargs: dict[str, Any], inputs: list[Tensor]) -> Any:
         return func(*args, **kwargs)
 
 
-class Lean(Guard):
+class TrustingGuard(Guard):
     """Does not look at the functions that `trust` is given, unless they may do something new."""
 
     _known: Container[Any] = ()
@@ -121,11 +113,11 @@ class Lean(Guard):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in self._known and _PLAIN.issuperset(types):
             if not (kwargs or self._unread):
-                return self._operators.lifted(func, *args)
+                return self._lifted(func, *args)
             kwargs = kwargs or {}
             writes = kwargs.get("inplace") or kwargs.get("out") is not None or "generator" in kwargs
             if not (writes or (self._unread and self._reads_anew(args, kwargs))):
-                return self._operators.lifted(partial(func, **kwargs), *args)
+                return self._lifted(partial(func, **kwargs), *args)
         return super().__torch_function__(func, types, args, kwargs)
 
     def _reads_anew(self, args: Any, kwargs: dict[str, Any]) -> bool:

@@ -7,26 +7,29 @@ are the caller's own books, such as a count of evaluations: they are only watche
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Hashable
 from contextlib import suppress
+from copy import copy
 from types import CellType
 from typing import Any
 
 from torch import Tensor
 
 from .containers import ABSENT, is_same_value
-from .journal import Place
+from .undo_log import Place
 
 
-def _holds_tensor(value: Any, depth: int = 3) -> bool:
+def holds_tensor(value: Any, depth: int = 3, test: Callable[[Tensor], Any] = lambda tensor: True) -> bool:
     if isinstance(value, Tensor):
-        return True
+        return bool(test(value))
     if not isinstance(value, (list, tuple, dict)):
         value = getattr(value, "__dict__", None) if not callable(value) else None
-    parts = value.values() if isinstance(value, dict) else value or ()
-    return depth > 0 and any(_holds_tensor(part, depth - 1) for part in parts)
+    parts = list(value.values() if isinstance(value, dict) else value or ())
+    return depth > 0 and any(holds_tensor(part, depth - 1, test) for part in parts)
 
 
 class Outer(Place):
     """Its state is a dict, from each key to the value there."""
+
+    _keys: set[Any] | None = None  # If only some are put back.
 
     def __init__(self, label: str) -> None:
         self._label = label  # Has {} for the key.
@@ -36,28 +39,36 @@ class Outer(Place):
 
     def _differences(self, state: dict[Any, Any]) -> list[tuple[Any, Any, Any]]:
         now = self.read()
-        pairs = ((key, state.get(key, ABSENT), now.get(key, ABSENT)) for key in state | now)
+        pairs = ((key, state.get(key, ABSENT), now.get(key, ABSENT)) for key in self._among(state | now))
         return [(key, old, new) for key, old, new in pairs if old is not new]
+
+    def _among(self, state: dict[Any, Any]) -> list[Any]:
+        return [key for key in state if self._keys is None or key in self._keys]
+
+    def changed_part(self, first: dict[Any, Any], is_closures: Callable[[Any], bool]) -> "Outer":
+        part = copy(self)
+        part._keys = {key for key, _, new in self._differences(first) if is_closures(new)}
+        return part
 
     def holds(self, state: dict[Any, Any]) -> bool:
         return not self._differences(state)
 
     def write(self, state: dict[Any, Any]) -> None:
         for key, old, new in self._differences(state):
-            if _holds_tensor(old) or _holds_tensor(new):
+            if holds_tensor(old) or holds_tensor(new):
                 self._set(key, old)
 
     def carry(self, old: dict[Any, Any], new: dict[Any, Any]) -> None:
-        for key, value in new.items():
-            before = old.get(key, ABSENT)
-            if not is_same_value(before, value) and (_holds_tensor(before) or _holds_tensor(value)):
+        for key in self._among(new):
+            before, value = old.get(key, ABSENT), new[key]
+            if not is_same_value(before, value) and (holds_tensor(before) or holds_tensor(value)):
                 self._set(key, value)
 
     def left_changed(self, first: dict[Any, Any]) -> list[str]:
         """The names of what differs from `first`, and is not put back."""
         changed = self._differences(first)
         return [
-            self._label.replace("{}", str(key)) for key, *values in changed if not _holds_tensor(values, 4)
+            self._label.replace("{}", str(key)) for key, *values in changed if not holds_tensor(values, 4)
         ]
 
 

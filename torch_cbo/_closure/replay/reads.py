@@ -4,8 +4,9 @@ from collections import defaultdict
 from typing import Any
 
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
+from ... import _internals
 from ..._values import address
 
 _LOOKUPS = {F.embedding, F.embedding_bag}
@@ -26,10 +27,13 @@ class Reads:
         self.readers: defaultdict[int, set[Any]] = defaultdict(set)  # The functions that were given each.
         self.views: list[Tensor] = []  # Those of the last function's inputs that are views of parameters.
         self.ids = {id(param) for param in params}
-        self._by_address: dict[int, list[Tensor]] = {}
+        self.by_address: dict[int, list[Tensor]] = {}
         for param in params:
             if start := address(param):
-                self._by_address.setdefault(start, []).append(param)
+                self.by_address.setdefault(start, []).append(param)
+
+    def is_owner(self, module: nn.Module) -> bool:
+        return not self.ids.isdisjoint(map(id, _internals.own_parameters(module).values()))
 
     def note(self, func: Any, inputs: list[Tensor], kwargs: dict[str, Any]) -> None:
         self.views = []
@@ -40,7 +44,7 @@ class Reads:
                 row = kwargs.get("padding_idx") if func in _LOOKUPS and tensor is inputs[1] else None
                 row = None if row is None else row % len(tensor)
                 self.found[id(tensor)] = row if self.found.get(id(tensor), row) == row else None
-            elif sharing := self._by_address.get(address(tensor)):
+            elif sharing := self.by_address.get(address(tensor)):
                 start, stop = _span(tensor)  # Frozen tensors may lie in the same storage.
                 for param in sharing:
                     if start < (span := _span(param))[1] and span[0] < stop:

@@ -1,4 +1,4 @@
-"""Takes a journal back to its start, many times. Most of a model's dicts never change, so they are compared
+"""Takes an undo log back to its start, many times. Most of a model's dicts never change, so they are compared
 in one sweep and not one by one."""
 
 from itertools import chain
@@ -6,47 +6,40 @@ from operator import is_
 from typing import Any
 
 from .containers import Dicts
-from .journal import Journal, Place, restore
+from .undo_log import Place, Snapshot, UndoLog, restore
 
 _WORTHWHILE = 2  # Plain rewinds that cost what it takes to prepare the sweep.
 
 
 class Rewinder:
-    """For as long as the journal has the same places whenever it is called."""
+    """For as long as the log has the same places whenever it is called. Unclaimed ones go to `present`."""
 
-    def __init__(self, journal: Journal) -> None:
-        self._journal, self._count = journal, 0
-        self._calm: list[tuple[Dicts, Any]] = []
-        self._restless: list[tuple[Place, Any]] = []
+    def __init__(self, log: UndoLog, present: Snapshot) -> None:
+        self._log, self._present, self._count = log, present, 0
+        self._changing: list[tuple[Place, Any]] = []
 
     def __call__(self) -> None:
         self._count += 1
-        if self._count <= _WORTHWHILE:
-            return self._journal.restore({})
-        if self._restless:
-            restore(self._restless)
-            if self._are_calm():
+        self._log.restore_unclaimed(self._present)
+        if self._changing:
+            restore(self._changing)
+            same_sizes = not any(self._empty) and list(map(len, self._full)) == self._sizes
+            if same_sizes and all(map(is_, self._sweep(), self._contents)):
                 return
-        entries, known = self._journal.entries(), {id(place) for place, _ in self._restless}
-        self._calm = [
-            (p, first)
-            for p, first in entries
-            if isinstance(p, Dicts) and id(p) not in known and p.holds(first)
-        ]
-        self._journal.restore({})
-        self._prepare(entries)
-
-    def _prepare(self, entries: list[tuple[Place, Any]]) -> None:
-        calm = {id(place) for place, _ in self._calm}
-        self._restless = [entry for entry in entries if id(entry[0]) not in calm]
-        dicts = [mapping for place, _ in self._calm for mapping in place.dicts]
-        self._full, self._empty = list(filter(None, dicts)), [mapping for mapping in dicts if not mapping]
-        self._owners = [place.owner for place, _ in self._calm]
-        self._sizes, self._contents = list(map(len, self._full)), list(self._sweep())
+        states, known = self._log.states({}), {id(place) for place, _ in self._changing}
+        if self._count <= _WORTHWHILE:
+            return restore(states)
+        steady = {
+            id(p): p for p, first in states if isinstance(p, Dicts) and id(p) not in known and p.holds(first)
+        }
+        restore(states)
+        dicts = [mapping for place in steady.values() for mapping in place.dicts]
+        self._full: list[Any] = list(filter(None, dicts))
+        self._empty: list[Any] = [mapping for mapping in dicts if not mapping]
+        self._owners = [place.owner for place in steady.values()]
+        self._sizes: list[int] = list(map(len, self._full))
+        self._contents: list[Any] = list(self._sweep())
+        self._changing = [state for state in states if id(state[0]) not in steady]
 
     def _sweep(self) -> "chain[Any]":
         return chain(*self._full, *map(dict.values, self._full), map(type, self._owners))
-
-    def _are_calm(self) -> bool:
-        same_sizes = not any(self._empty) and list(map(len, self._full)) == self._sizes
-        return same_sizes and all(map(is_, self._sweep(), self._contents))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ... import _internals
 from ..._values import address
-from .journal import Journal, Place
+from .undo_log import Place, UndoLog
 
 # Memory that NumPy can write unseen is copied and compared at every call, so only up to this size.
 UNSEEN_BYTES = 2**20
@@ -94,10 +94,10 @@ class Write(NamedTuple):
 
 
 class Writes:
-    """Is told of each write before it happens, and enters in the journal those to older tensors."""
+    """Is told of each write before it happens, and enters in the undo log those to older tensors."""
 
-    def __init__(self, journal: Journal) -> None:
-        self._journal = journal
+    def __init__(self, undo_log: UndoLog) -> None:
+        self._undo_log = undo_log
         self._fresh: dict[int, tuple[int, Any]] = {}  # Storage made in this call: when, and by what function.
         self._clock = 0
         self.touched: set[int] = set()  # Older storage that was written, or replaced.
@@ -132,7 +132,7 @@ class Writes:
     def header(self, tensor: Tensor) -> None:
         with _internals.no_function_modes():  # A lazy tensor would refuse to be looked at.
             if not self.is_fresh(tensor) and (_is_plain(tensor) or _is_empty(tensor)):
-                self._journal.add(("header", id(tensor)), _Header(tensor))
+                self._undo_log.add(("header", id(tensor)), _Header(tensor))
 
     def replaced(self, tensor: Tensor) -> None:
         self.touched.add(address(tensor))
@@ -146,8 +146,8 @@ class Writes:
             key: Any = tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
         else:
             key = "memory", id(tensor)
-        if key not in self._journal and not _is_empty(tensor) and not tensor.is_meta:
-            self._journal.add(key, kind(tensor))
+        if key not in self._undo_log.entries and not _is_empty(tensor) and not tensor.is_meta:
+            self._undo_log.add(key, kind(tensor))
 
     def resized(self, tensor: Tensor) -> None:
         """An older tensor has new elements, maybe where a fresh one used to be. Replays will reuse them."""

@@ -5,74 +5,121 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from ... import _internals
-from ..._values import address, tensors_in
+from ..._values import Closure, address, tensors_in
 from . import dropout, functions
-from .gradients import Gradients
+from .gradients import Gradients, leaves
 from .guard import Guard
-from .journal import Journal
 from .lineage import Lineage
 from .linears import LinearCall, arguments
 from .reads import Reads
 from .tensors import Writes
+from .undo_log import Tape, UndoLog
+
+
+class Activations:
+    """The sizes, in bytes, of the tensors that differ by particle."""
+
+    def __init__(self) -> None:
+        self.largest = self.total = 1
+        self.made: Counter[Any] = Counter()  # Those that are no views, by the function.
+        self.shared = 0  # Work that each chunk repeats, in the same unit,
+        self.paired = 0  # and the part of it that a mirrored pair does once.
 
 
 class Watcher(Guard):
-    """Notes which functions run, and how large their results are."""
+    """Notes which functions run, and what they read and make."""
 
-    def __init__(self, journal: Journal, writes: Writes, params: list[Tensor], note_linears: bool) -> None:
-        reads = Reads(params)
-        super().__init__(journal, writes, reads, Gradients(writes, reads.ids, muted=False))
+    def __init__(self, log: UndoLog, params: list[Tensor], note_linears: bool) -> None:
+        reads, writes = Reads(params), Writes(log)
+        super().__init__(log, writes, reads, Gradients(writes, reads.ids, muted=False))
         self.functions: list[Any] = []
         self.dtypes: set[torch.dtype] = {p.dtype for p in params}
-        self.masks: list[Tensor] = []
+        self.sizes, self.lineage = Activations(), Lineage(params)
+        self.linears: list[LinearCall] | None = [] if note_linears else None
+        self.masks, self.decisions = Tape(), Tape()  # See `dropout` and `padding`.
+        log.add("masks", self.masks)
+        log.add("decisions", self.decisions)
         self.reads_old_view = False  # Of a parameter, made before the call: batching cannot stand in for it.
-        self.largest = self.total = 1  # Bytes of the tensors that differ by particle.
-        self.made: Counter[Any] = Counter()  # Those of them that are no views, by the function.
-        self.shared = 0  # Work that each chunk repeats, in the same unit,
-        self.paired = 0  # and the part of it that a mirrored pair does once.
-        self.lineage = Lineage(params)
-        self.entangled = 0  # Functions so far that read what came from a parameter.
-        self.is_straight = True  # Whether all that differs by particle is still in floating-point tensors,
+        self.read_elsewhere: set[int] = set()  # Parameters, by id, of modules that ran on another thread;
+        self.meet_activations: set[int] = set()  # those applied to a tensor that differs by particle;
+        self.in_graph: set[int] = set()  # and those behind the loss, if it may have been begun earlier.
+        self.saw_loss_made = True
+        self.dependent_calls = 0  # Of functions that read what came from a parameter.
+        self.hides_values = True  # Whether all that differs by particle is still in floating-point tensors,
         self.is_traced = True  # and in those that `lineage` knows of.
-        self.linears: list[LinearCall] = []
-        self._note_linears = note_linears
+        # The outermost calls of modules that ended before Python saw a value of the particle's. A replay of
+        # one runs the same operations, whose writes are known, and needs no guard.
+        self.branchless: list[nn.Module] = []
+        self._running: list[tuple[nn.Module, int, int]] = []
+        self._masked_attentions = 0
+
+    def watch(self, ordinary: Closure) -> Any:
+        earlier = len(self.linears or ())
+        self.writes.begin_call()
+        loss = self.around(ordinary)
+        self.gradients.finish()
+        self.reads.found.update(dict.fromkeys(self.read_elsewhere))
+        self.saw_loss_made &= bool(self.lineage.sources(loss) or self.read_elsewhere)
+        if not self.saw_loss_made or len(self.reads.found) < len(self.reads.ids):
+            self.in_graph.update(map(id, leaves(loss)))
+        if loss is None and self.linears:
+            del self.linears[earlier:]
+        return loss
+
+    def _guarded_calls(self) -> int:
+        """Without a guard a backward pass would run, and torch's fused attention would misread some masks."""
+        return self.gradients.calls + self._masked_attentions
+
+    def enter(self, module: nn.Module) -> None:
+        self._running.append((module, len(self.branchless), self._guarded_calls()))
+
+    def leave(self, module: nn.Module) -> None:
+        if self._running and self._running[-1][0] is module:
+            _, first, calls = self._running.pop()
+            is_script = isinstance(module, torch.jit.ScriptModule)
+            if self.hides_values and calls == self._guarded_calls() and not is_script:
+                self.branchless[first:] = [module]
 
     def run(self, func: Any, args: Any, kwargs: dict[str, Any], inputs: list[Tensor]) -> Any:
-        lineage = self.lineage
+        lineage, sizes, ours = self.lineage, self.sizes, self.reads.ids
         if not all(map(lineage.sources, self.reads.views)) and not hasattr(func, "overloadpacket"):
             self.reads_old_view = True  # An operator is TorchScript's, whose views cannot be followed.
         varies, clock, logged = lineage.of_inputs(inputs), self.writes.tick(), len(self.writes.log)
-        if func is F.linear and self._note_linears:
+        if varies and id(inputs[0]) not in ours and lineage.sources(inputs[0]):
+            self.meet_activations.update(map(id, inputs[1:]))
+        if func is F.linear and self.linears is not None:
             input, weight, bias = arguments(*args, **kwargs)
-            if id(weight) in self.reads.ids and weight.dim() == 2 and input.layout == torch.strided:
+            if id(weight) in ours and weight.dim() == 2 and input.layout == torch.strided:
                 self.linears.append(LinearCall(input.detach().clone(), weight, bias, lineage.sources(input)))
+        elif func is F.multi_head_attention_forward and not kwargs["training"]:
+            self._masked_attentions += any(kwargs[n] is not None for n in ("attn_mask", "key_padding_mask"))
         if func in dropout.DROPOUTS:
-            result = dropout.record(func, self.masks, *args, **kwargs)
+            result = dropout.masked(func, self.masks, False, *args, **kwargs)
         else:
             result = func(*args, **kwargs)
         self.functions.append(func)
-        if is_entangled := bool(varies or self.reads.views):
-            self.entangled += 1
+        if is_dependent := bool(varies or self.reads.views):
+            self.dependent_calls += 1
             self.is_traced &= not self.reads_old_view and not self._spills(inputs, clock, logged)
-        if self.is_straight and (is_entangled or (not self.is_traced and _any_floating(inputs))):
-            self.is_straight = _hides_values(func, result)
-            self.is_traced &= self.is_straight
+        if self.hides_values and (is_dependent or (not self.is_traced and _any_floating(inputs))):
+            self.hides_values = _hides_values(func, result)
+            self.is_traced &= self.hides_values
         for output in tensors_in(args[:1] if result is None and varies else (result,)):  # As x[i] = y does.
             size = 0 if is_lazy(output) else output.numel() * output.element_size()
             if not varies:
-                self.shared += size
+                sizes.shared += size
                 continue
             lineage.add(output, varies)
             self.dtypes.add(output.dtype)
-            self.largest, self.total = max(self.largest, size), self.total + size
-            self.made[func] += size * (len(_internals.with_base(output)) == 1 or func is F.linear)
+            sizes.largest, sizes.total = max(sizes.largest, size), sizes.total + size
+            sizes.made[func] += size * (len(_internals.with_base(output)) == 1 or func is F.linear)
             if func is F.linear and args and not lineage.sources(args[0]):
-                self.shared += (work := size * args[0].shape[-1] // 64)  # The product with the centre.
-                self.paired += work
+                sizes.shared += (work := size * args[0].shape[-1] // 64)  # The product with the centre.
+                sizes.paired += work
         return result
 
     def _spills(self, inputs: list[Tensor], clock: int, logged: int) -> bool:

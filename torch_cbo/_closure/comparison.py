@@ -1,7 +1,6 @@
 """Whether two losses differ: by enough to matter to the Gibbs weights, and by more than rounding can."""
 
 import math
-from dataclasses import dataclass
 from functools import cache
 
 import torch
@@ -13,7 +12,7 @@ from .replay.recording import Recording
 
 _SHARE = 0.02  # Of the spread of the swarm's losses: a difference that changes a weight by a few percent.
 _ULPS = 16  # What another order of summation may add.
-_SAMPLE = 6  # Particles that an inquiry begins with.
+_SAMPLE = 6  # Particles that an investigation begins with.
 _MARGIN = 3  # Times the rounding noise that was seen.
 
 
@@ -38,13 +37,7 @@ def _products_may_be_coarse(device: torch.device) -> bool:
         return True
 
 
-@dataclass
-class Finding:
-    wrong: list[tuple[float, float]]  # Pairs of the right loss and the batched one.
-    noise: float  # How far rounding alone was seen to move a loss.
-
-
-class Referee:
+class Comparison:
     """`own` is the loss of the ordinary call."""
 
     def __init__(self, recording: Recording, loop: Loop, own: Tensor) -> None:
@@ -61,6 +54,13 @@ class Referee:
 
     def allowance(self, losses: Losses) -> float:
         return _SHARE * losses.spread()
+
+    def passes(self, losses: Losses, own: float, audited: list[int], allowed: float) -> bool:
+        """Whether a fast path gave the right loss for the model's `own` weights, and for some particles."""
+        return self.agree(self.own, own, allowed) and not self._misses(losses, audited, allowed)
+
+    def _misses(self, losses: Losses, audited: list[int], allowed: float) -> list[int]:
+        return [i for i in audited if not self.agree(self._loop.particle(i), losses.values[i], allowed)]
 
     def repeats(self, allowed: float = 0.0) -> bool:
         """Whether a replay at the model's own weights gives the ordinary call's loss."""
@@ -89,20 +89,18 @@ class Referee:
             default=0.0,
         )
 
-    def inquire(self, losses: Losses, canary: float, suspects: list[int]) -> Finding:
-        """Which batched losses are wrong, now that one has been seen to differ from the loop's."""
-        loop, allowed = self._loop, self.allowance(losses)
-        finding = Finding([], 0.0)
-        for sample in ({*suspects, *losses.sample(_SAMPLE)}, range(loop.count)):
-            cases = [
-                (-1, self.own, canary),
-                *((i, loop.particle(i), losses.values[i]) for i in sorted(sample)),
-            ]
-            misses = [case for case in cases if not self.agree(*case[1:], max(allowed, finding.noise))]
+    def investigate(
+        self, losses: Losses, own: float, audited: list[int], allowed: float
+    ) -> tuple[list[tuple[float, float]], float]:
+        """After a failed check: pairs of a right loss and a wrong one, and how far rounding moves a loss."""
+        loop, wrong, noise = self._loop, [], 0.0
+        for sample in ({*self._misses(losses, audited, allowed), *losses.sample(_SAMPLE)}, range(loop.count)):
+            cases = [(-1, self.own, own), *((i, loop.particle(i), losses.values[i]) for i in sorted(sample))]
+            misses = [case for case in cases if not self.agree(*case[1:], max(self.allowance(losses), noise))]
             for i, right, _ in sorted(misses, key=lambda case: -_gap(*case[1:]))[:_SAMPLE]:
                 weights = self._recording.weights if i < 0 else loop.weights(i)
-                finding.noise = max(finding.noise, _MARGIN * self._noise(weights, right))
-            finding.wrong = [case[1:] for case in misses if not self.agree(*case[1:], finding.noise)]
-            if len(finding.wrong) != 1:  # One alone settles nothing, and calls for all the particles.
+                noise = max(noise, _MARGIN * self._noise(weights, right))
+            wrong = [case[1:] for case in misses if not self.agree(*case[1:], noise)]
+            if len(wrong) != 1:  # One alone settles nothing, and calls for all the particles.
                 break
-        return finding
+        return wrong, noise

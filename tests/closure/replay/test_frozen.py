@@ -11,7 +11,7 @@ from helpers import check, data, probe
 from torch import nn
 
 from torch_cbo import CBO
-from torch_cbo._closure import scorer
+from torch_cbo._closure import comparison
 
 pytestmark = pytest.mark.filterwarnings("ignore:CBO runs")
 PATHS = pytest.mark.parametrize("read", [lambda loss: loss, torch.Tensor.item], ids=["batched", "looped"])
@@ -31,7 +31,7 @@ def products(monkeypatch):
 @pytest.fixture
 def unchecked(monkeypatch):
     """The losses must be right without the checks, which an error rate may pass by chance."""
-    monkeypatch.setattr(scorer._Trial, "_pass", lambda trial, losses, *rest: losses.all_finite)
+    monkeypatch.setattr(comparison.Comparison, "passes", lambda self, losses, *rest: losses.all_finite)
 
 
 def frozen(*layers):

@@ -1,4 +1,4 @@
-"""Finds the Python state that a closure can reach, and enters it in the journal before it changes.
+"""Finds the Python state that a closure can reach, and enters it in the undo log before it changes.
 
 What a module or a batch holds is *owned*, and is put back whole. What only the closure's variables lead to is
 *outer*: see `outer`.
@@ -10,7 +10,7 @@ import sys
 import threading
 from argparse import Namespace
 from collections import ChainMap, UserDict, UserList, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from enum import Enum, auto
 from functools import lru_cache, partial
 from itertools import islice
@@ -21,9 +21,9 @@ import torch
 from torch import Tensor, nn
 
 from . import containers, randomness
-from .journal import Journal
 from .outer import Cells, Entries, Outer, Slots, Watched
 from .tensors import UNSEEN_BYTES
+from .undo_log import UndoLog
 
 _OWNED_DEPTH, _OWNED_WIDTH = 8, 256  # Levels below a module; and entries, from a container's end, to open.
 _OUTER_DEPTH, _OUTER_WIDTH = 5, 64
@@ -133,18 +133,28 @@ def _attributes(value: Any) -> dict[str, Any] | None:
         attributes = object.__getattribute__(value, "__dict__")
     except AttributeError:
         return {}
-    return None if any(issubclass(type(part), _RESOURCES) for part in attributes.values()) else attributes
+    return None if any(issubclass(type(part), _RESOURCES) for part in [*attributes.values()]) else attributes
 
 
-class Reach:
-    def __init__(self, journal: Journal) -> None:
-        self._journal = journal
+class StateFinder:
+    def __init__(self, log: UndoLog) -> None:
+        self._log = log
         self.modules: list[nn.Module] = []
         self.iterators: set[str] = set()
         self._opened: dict[int, tuple[int, Any]] = {}  # Outer values, and how deep they were searched.
+        self._group: Hashable = None  # Of all that one outer module holds: see `undo_log`.
+
+    def claim(self, module: nn.Module) -> None:
+        """The closure uses this module, and so the model that it is part of."""
+        self._log.claimed.add(self._log.entries[id(module)].group)
+
+    def is_claimed(self, module: nn.Module) -> bool:
+        """Where the step began with no other thread, any module that runs is the closure's."""
+        entry = self._log.entries.get(id(module))
+        return entry.group in self._log.claimed if entry else not self._log.threads
 
     def module(self, module: nn.Module) -> None:
-        if id(module) in self._journal:
+        if id(module) in self._log.entries:
             return
         attributes = vars(module)
         self.modules.append(module)
@@ -152,14 +162,14 @@ class Reach:
         dicts = [part for part in map(attributes.get, _TORCHS_DICTS) if part is not None]
         if is_script:
             dicts = [part for part in dicts if isinstance(part, dict)]
-        self._journal.add(id(module), containers.Module(module, attributes, *dicts))
+        self._log.add(id(module), containers.Module(module, attributes, *dicts), self._group)
         if is_script:
-            self._journal.add(("script", id(module)), containers.ScriptAttributes(module))
+            self._log.add(("script", id(module)), containers.ScriptAttributes(module), self._group)
             self._own_each(module.children(), 1)
             return
         self._own_each([attributes[name] for name in attributes.keys() - _TORCHS_ATTRIBUTES], _OWNED_DEPTH)
         for part in filter(None, dicts):
-            self._own_each(part.values(), _OWNED_DEPTH)
+            self._own_each(list(part.values()), _OWNED_DEPTH)
         if not _is_library(type(module).__module__):
             self.outer(getattr(type(module), "forward", None), "forward", 2)
 
@@ -169,27 +179,27 @@ class Reach:
                 self.own(value, depth, array_bytes)
 
     def own(self, value: Any, depth: int = _OWNED_DEPTH, array_bytes: float = UNSEEN_BYTES) -> None:
-        journal, kind, key = self._journal, _kind(type(value)), id(value)  # type: ignore[arg-type]
+        log, kind, key = self._log, _kind(type(value)), id(value)  # type: ignore[arg-type]
         if kind is _Kind.MODULE:
             return self.module(value)
-        if key in journal or not depth:
+        if key in log.entries or not depth:
             return
         parts: Any = ()
         if kind is _Kind.TUPLE:
             parts = value
         elif kind is _Kind.DICT and len(value) <= containers.LONGEST:
-            journal.add(key, containers.Dicts(value))
+            log.add(key, containers.Dicts(value), self._group)
             parts = dict.values(value)
         elif kind is _Kind.ELEMENTS and (isinstance(value, list) or len(value) <= containers.LONGEST):
-            journal.add(key, containers.Elements(value))
+            log.add(key, containers.Elements(value), self._group)
             parts = () if isinstance(value, set) else value
         elif kind is _Kind.OBJECT and (attributes := _attributes(value)) is not None:
-            journal.add(key, slots := containers.Attributes(value, _slots(type(value))))  # type: ignore[arg-type]
+            log.add(key, slots := containers.Attributes(value, _slots(type(value))), self._group)  # type: ignore[arg-type]
             parts = attributes, *slots.read().values()
         elif kind is _Kind.ARRAY and value.flags.writeable and value.nbytes <= array_bytes:
-            journal.add(key, containers.Array(value))
+            log.add(key, containers.Array(value), self._group)
         elif kind is _Kind.GENERATOR:
-            randomness.note_generator(journal, value)
+            randomness.note_generator(log, value, self._group)
         elif kind in (_Kind.CALLABLE, _Kind.ITERATOR):
             self.outer(value, f"a module's {type(value).__name__}", 3)
         self._own_each(list(islice(reversed(parts), _OWNED_WIDTH)), depth - 1, array_bytes)
@@ -197,14 +207,20 @@ class Reach:
     def outer(self, value: Any, name: str, depth: int = _OUTER_DEPTH) -> None:
         """Hooks alone would miss the modules that are used as `model.forward(x)` or `metric.update(…)`."""
         kind = _kind(type(value))  # type: ignore[arg-type]
-        if kind in (_Kind.MODULE, _Kind.GENERATOR):
+        if kind is _Kind.MODULE:
+            is_list = type(value) in (nn.ModuleList, nn.ModuleDict) and id(value) not in self._log.entries
+            for root in (*value.children(), value) if is_list else (value,):
+                around, self._group = self._group, self._group or id(root)
+                self.module(root)
+                self._group = around
+        elif kind is _Kind.GENERATOR:
             self.own(value)
         elif kind is _Kind.ITERATOR:
             self.iterators.add(name)
         elif (
             kind is not _Kind.OPAQUE
             and depth > self._opened.get(id(value), (0,))[0]
-            and id(value) not in self._journal
+            and id(value) not in self._log.entries
         ):
             self._opened[id(value)] = depth, value
             for label, part in self._open(value, kind, name):
@@ -252,16 +268,20 @@ class Reach:
             self._watch(tuple(map(id, cells.values())), Cells({n: cells[n] for n in assigned & cells.keys()}))
         parts = [(name, space[name]) for name in _names(code) if name in space]
         parts += Cells(cells).read().items() if cells else ()
+        if self._log.threads:
+            self._log.claimed |= randomness.named_globals((part for _, part in parts), _names(code))
         return parts + [("a default argument", part) for part in value.__defaults__ or ()]
 
     def _watch(self, key: Any, place: Outer, prefix: str = "") -> list[tuple[str, Any]]:
-        self._journal.add(("outer", key), place)
+        self._log.add(("outer", key), place, "outer")
         parts = place.read().items()
         return [(f"{prefix}{name}", part) for name, part in parts if _kind(type(part)) is not _Kind.OPAQUE]  # type: ignore[arg-type]
 
     def suspects(self) -> list[str]:
         """What the closure changed, or may have, that is not put back."""
-        watched = ((place, first) for place, first in self._journal.entries() if isinstance(place, Outer))
+        watched = (
+            (place, first) for place, first, _ in self._log.entries.values() if isinstance(place, Outer)
+        )
         return sorted(
             {name for place, first in watched for name in place.left_changed(first)} | self.iterators
         )
