@@ -2,10 +2,12 @@
 
 import copy
 import pickle
+from functools import partial
 
 import pytest
 import torch
 import torch.nn.functional as F
+from accelerate import Accelerator
 from framework_helpers import SWARM, assert_same_run, plain_loop, twins
 from helpers import data, flat, small_net
 from sklearn.base import clone
@@ -13,6 +15,7 @@ from sklearn.model_selection import GridSearchCV
 from skorch import NeuralNetClassifier, NeuralNetRegressor
 from skorch.callbacks import Callback, EpochScoring, GradientNormClipping, LRScheduler
 from skorch.dataset import ValidSplit
+from skorch.hf import AccelerateMixin
 from torch import nn
 
 from torch_cbo import CBO
@@ -192,3 +195,72 @@ def test_a_plain_net_warns_of_skorchs_lr_and_each_remedy_works(remedy):
     model, twin = twins(small_net)
     net = fit(make(model, NeuralNetClassifier, optimizer=CBO, **remedy))
     assert_same_run(net.optimizer_, loop(twin, CBO(twin.parameters(), *remedy.values(), **SWARM))[0])
+
+
+def accelerated(mixins, **settings):
+    cls = type("Net", (*mixins, NeuralNetClassifier), {})
+    return partial(make, cls=cls, accelerator=Accelerator(cpu=True, **settings))
+
+
+ORDERS = pytest.mark.parametrize("mixins", [(CBOMixin, AccelerateMixin), (AccelerateMixin, CBOMixin)])
+
+
+@ORDERS
+@pytest.mark.usefixtures("fresh_state")
+def test_with_accelerates_mixin_it_equals_the_plain_loop(mixins):
+    model, twin = twins(small_net)
+    net = fit(accelerated(mixins)(model, criterion=Errors))
+    optimizer, losses = loop(twin, criterion=Errors())
+    assert_same_run(net.optimizer_.optimizer, optimizer)
+    assert recorded(net) == pytest.approx(losses) and "_step_optimizer" not in vars(net)
+
+
+@ORDERS
+@pytest.mark.usefixtures("fresh_state")
+def test_accelerates_accumulation_is_refused_before_any_step(mixins):
+    model, twin = twins(small_net)
+    with pytest.raises(ValueError, match="gradient_accumulation_steps=2, AccelerateMixin.*raise batch_size"):
+        fit(accelerated(mixins, gradient_accumulation_steps=2)(model))
+    assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
+
+
+class Enlarge(Callback):
+    def on_epoch_begin(self, net, **_):
+        if len(net.history) == 3:
+            net.set_params(optimizer__n_particles=8)
+
+
+@pytest.mark.parametrize("lr", [None, 0.2])
+@pytest.mark.parametrize(
+    "policy",
+    [
+        {"policy": "ExponentialLR", "gamma": 0.5},
+        {"policy": "CosineAnnealingLR", "T_max": 9},
+        {
+            "policy": torch.optim.lr_scheduler.OneCycleLR,
+            "max_lr": 0.3,
+            "total_steps": 20,
+            "cycle_momentum": False,
+            "step_every": "batch",
+        },
+        {"policy": "ReduceLROnPlateau", "patience": 0, "threshold": 0.9},
+    ],
+)
+@pytest.mark.parametrize("in_a_callback", [False, True])
+def test_a_schedule_goes_on_through_a_new_swarm(in_a_callback, policy, lr):
+    def rates(changes):
+        callbacks = [LRScheduler(**policy), *[Enlarge()] * (changes and in_a_callback)]
+        net = fit(make(small_net(), lr=lr, callbacks=callbacks))
+        fit(net.set_params(optimizer__n_particles=8) if changes and not in_a_callback else net)
+        assert len(net.optimizer_.particles) == (8 if changes else 6)
+        return net.optimizer_.param_groups[0]["lr"]
+
+    assert rates(True) == pytest.approx(rates(False))
+
+
+def test_a_new_lr_takes_the_place_of_the_first_in_a_schedule():
+    def rate(lr, /, **change):
+        net = fit(make(small_net(), lr=lr, callbacks=[LRScheduler("ExponentialLR", gamma=0.5)]))
+        return fit(net.set_params(**change)).optimizer_.param_groups[0]["lr"]
+
+    assert rate(None, lr=0.4) == pytest.approx(rate(0.4)) == pytest.approx(rate(0.1, optimizer__lr=0.4))
