@@ -1,8 +1,10 @@
 """The oracle that fast paths are held to, and small fixtures."""
 
 import pickle
+import warnings
 
 import torch
+import torch._dynamo
 import torch.nn.functional as F
 from torch import nn
 from torch.distributed.checkpoint.state_dict import set_optimizer_state_dict
@@ -90,6 +92,23 @@ def scorings(optimizer):
 def paths(optimizer):
     """How the last step with each kind of closure was scored."""
     return {scoring.partition(":")[0] for scoring in scorings(optimizer)}
+
+
+def torchs_state():
+    """All that a step changes for a while, for its thread or for the process."""
+    hooks, function = nn.modules.module, torch.autograd.Function
+    return (
+        torch.is_grad_enabled(),
+        torch._C._is_torch_function_enabled(),
+        torch._C._len_torch_function_stack(),
+        torch._C._len_torch_dispatch_stack(),
+        torch.utils._python_dispatch.is_in_torch_dispatch_mode(),
+        torch._C._functorch.maybe_current_level(),
+        torch._dynamo.eval_frame._stance.stance,
+        list(warnings.filters),
+        [dict(value) for name, value in vars(hooks).items() if name.startswith("_global_forward")],
+        [dict(vars(cls)) for cls in (function, nn.TransformerEncoder)],
+    )
 
 
 def probe(out):

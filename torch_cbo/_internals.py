@@ -77,6 +77,10 @@ class DispatchMode(TorchDispatchMode):
     supports_higher_order_operators = True
 
 
+with (_modes_on := no_function_modes()):  # Each exit from it goes back to how things stood here.
+    pass
+
+
 def _transforms() -> int:
     return getattr(_C._functorch, "maybe_current_level", int)() or 0
 
@@ -84,12 +88,12 @@ def _transforms() -> int:
 def thread_state() -> Callable[[], None]:
     """What puts torch's state for this thread back to how it is now."""
     modes = FUNCTION_MODES.modes(), DISPATCH_MODES.modes()
-    transforms, grad, switch = _transforms(), torch.is_grad_enabled(), no_function_modes()
-    with switch:  # It remembers whether function modes were on, and each exit goes back to that.
-        pass
+    transforms, grad = _transforms(), torch.is_grad_enabled()
+    modes_are_on = getattr(_C, "_is_torch_function_enabled", bool)()
 
     def restore() -> None:
-        switch.__exit__(None, None, None)
+        if modes_are_on:
+            _modes_on.__exit__(None, None, None)
         FUNCTION_MODES.set(modes[0])
         DISPATCH_MODES.set(modes[1])
         while _transforms() > transforms:
@@ -200,12 +204,14 @@ def with_base(tensor: Tensor) -> list[Tensor]:
     return [tensor] if tensor._base is None else [tensor, tensor._base]
 
 
-def after_every_module(hook: Callable[..., None]) -> Any:
-    """A global forward hook that is given keywords too. torch's handle leaves its mark of that behind."""
-    module: Any = torch.nn.modules.module
-    handle = module.register_module_forward_hook(hook, with_kwargs=True)
-    handle.extra_dict_ref += (weakref.ref(module._global_forward_hooks_with_kwargs),)
-    return handle
+def global_hook_tables() -> list[Any]:
+    """For hooks before every module, for the marks of those that take keywords, and for hooks after.
+
+    Registering has a moment at which no handle exists, and torch's handle leaves the mark behind.
+    """
+    names = "pre_hooks", "hooks_with_kwargs", "hooks"
+    tables = [getattr(torch.nn.modules.module, f"_global_forward_{name}", None) for name in names]
+    return [] if None in tables else tables
 
 
 def is_custom_function_call(function: Any) -> bool:
@@ -228,8 +234,9 @@ def is_replica(module: torch.nn.Module) -> bool:
     return vars(module).get("_is_replica", False)
 
 
-def has_forward_hooks(module: torch.nn.Module) -> bool:
-    return bool(module._forward_hooks or module._forward_pre_hooks)
+def has_forward_hooks(module: torch.nn.Module, after: bool) -> bool:
+    """Before its call; or, if asked, `after` it."""
+    return bool(module._forward_pre_hooks or (after and module._forward_hooks))
 
 
 def version(tensor: Tensor) -> int:

@@ -16,7 +16,7 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import torch
-from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 
 from . import _internals
 
@@ -26,6 +26,7 @@ _Undos = list[Callable[[], object]]
 # torch's notices about our own means.
 _NOTICES = re.compile(r"There is a performance drop|Using `torch.compile\(module\)` when there are global")
 _FILTER = ("ignore", _NOTICES, UserWarning, None, 0)
+_HOOK_TABLES = _internals.global_hook_tables()
 
 
 class _ThisThread(threading.local):
@@ -171,14 +172,18 @@ class ModuleHooks:
         self.install()
 
     def install(self) -> None:
-        self._handles.append(register_module_forward_pre_hook(self._before))
-        if self._after:
-            self._handles.append(_internals.after_every_module(self._after))
+        if not _HOOK_TABLES:
+            self._handles.append(register_module_forward_pre_hook(self._before))
+            self._handles.append(register_module_forward_hook(self._after or nothing, with_kwargs=True))
+        for table, hook in zip(_HOOK_TABLES, (self._before, self._after, self._after), strict=False):
+            if hook:
+                table[self] = hook
 
     def remove(self) -> None:
-        for handle in self._handles:
-            handle.remove()
-        self._handles.clear()
+        for table in _HOOK_TABLES:
+            table.pop(self, None)
+        while self._handles:
+            self._handles.pop().remove()
 
 
 def _cpu_time(thread: threading.Thread) -> int | None:

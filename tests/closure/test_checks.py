@@ -1,12 +1,25 @@
 """Every step is checked. The kernel for F.linear is made to go wrong, and the losses must stay right."""
 
+import itertools
 import math
+import re
 import warnings
 
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import BATCHED, LOOP, NO_KERNELS, check, data, last_losses, loop_losses, paths, small_net
+from helpers import (
+    BATCHED,
+    LOOP,
+    NO_KERNELS,
+    check,
+    data,
+    last_losses,
+    loop_losses,
+    paths,
+    scorings,
+    small_net,
+)
 from torch import nn
 
 from torch_cbo import CBO
@@ -182,6 +195,28 @@ def test_audits_are_rare():
     for _ in range(64):
         optimizer.step(lambda: calls.append(None) or F.cross_entropy(model(x), y))
     assert len(calls) == 2 * 64 + 3 + 4
+
+
+@pytest.mark.filterwarnings("ignore:CBO")
+@pytest.mark.parametrize(
+    "loss, scoring",
+    [
+        (lambda out, steps: out.sum(), "batched$"),
+        (
+            lambda out, steps: out.view(-1).mul_(3)[0] + out.square().sum(),
+            "batched without kernels: batching changed",
+        ),
+        (lambda out, steps: out.sum().item(), r"loop: it turns a tensor into a Python number"),
+        (lambda out, steps: out.sum() + next(steps), "loop: it gives different losses for the same weights"),
+        (lambda out, steps: out[0].repeat(2**18).sum(), "loop: at these shapes it is faster"),
+    ],
+)
+def test_each_step_says_how_it_was_scored_and_why(loss, scoring):
+    model, (x, _), steps = small_net(), data(), itertools.count()
+    optimizer = CBO(model.parameters(), n_particles=6, lr=0.5)
+    for _ in range(3):
+        optimizer.step(lambda: loss(model(x), steps))
+        assert re.match(scoring, *scorings(optimizer))
 
 
 def stale_loss(model, x):

@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import BATCHED, LOOP, check, data, probe, small_net
+from helpers import BATCHED, LOOP, check, data, probe, scorings, small_net
 from torch import nn
 
 from torch_cbo import CBO
@@ -112,11 +112,15 @@ def test_state_that_changes_only_for_late_particles_is_put_back():
 
 
 @looping
-def test_padded_positions_are_what_the_ordinary_call_gave():
-    model = nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 8, batch_first=True), 1).eval()
-    x, padding = torch.randn(2, 3, 8), torch.tensor([[False] * 3, [False, True, True]])
-    check(model.parameters(), lambda: probe(model(x, src_key_padding_mask=padding)).item(), path=LOOP)
-    assert torch.backends.mha.get_fastpath_enabled()
+def test_attention_with_a_bias_does_not_take_torchs_fused_path_when_unguarded():
+    """That path takes any mask for a boolean one."""
+    model, x, bias = (
+        nn.TransformerEncoderLayer(8, 2, 8, batch_first=True).eval(),
+        torch.randn(2, 3, 8),
+        torch.randn(3, 3),
+    )
+    optimizer = check(model.parameters(), lambda: probe(model(x, bias.triu(1))).item(), path=LOOP)
+    assert "without" not in scorings(optimizer)[0]
 
 
 @pytest.mark.parametrize(

@@ -143,7 +143,6 @@ def score_batched(
         for weight, param in zip(weights, params, strict=True):
             _internals.pass_for(weight, param)
             mode.params[id(weight)] = param
-        results.extend(map(weakref.ref, weights))
 
         def forward(supplied: list[Tensor]) -> Any:
             chunk.supply(params, supplied)

@@ -1,6 +1,7 @@
 """What the scorer tells the user about a closure, once each."""
 
 import gc
+import math
 from collections.abc import Callable
 
 from torch import Tensor
@@ -26,6 +27,12 @@ def why_unbatchable(error: Exception) -> str:
     text = str(error)
     unknown = f"under vmap it raised {type(error).__name__}: {text.splitlines()[0] if text else ''}"
     return next((reason for mark, reason in _REASONS.items() if mark in text), unknown)
+
+
+def why_wrong(right: float, batched: float) -> str:
+    if math.isfinite(batched):
+        return f"batching changed a loss from {right:.6g} to {batched:.6g}"
+    return "it uses a parameter or a metric in a way that batching cannot follow"
 
 
 class Notices:

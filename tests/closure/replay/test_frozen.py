@@ -1,6 +1,7 @@
 """Work that no particle changes is done once a step, and only where that leaves every loss as it is."""
 
 import copy
+import sys
 from collections import OrderedDict, namedtuple
 
 import pytest
@@ -188,3 +189,35 @@ def test_no_hook_or_stand_in_is_left():
     model, (x, _) = nn.Sequential(frozen(), nn.Linear(5, 2)), data()
     check(model.parameters(), lambda: probe(model(x)))
     assert not nn.modules.module._has_any_global_hook() and "forward" not in vars(copy.deepcopy(model)[0])
+
+
+def in_a_row(count):
+    return nn.Sequential(*(nn.Linear(5, 5) for _ in range(count)))
+
+
+def nested(count):
+    return in_a_row(1) if count == 1 else nn.Sequential(nested(count - 1), nn.Linear(5, 5))
+
+
+def overwritten(count):
+    return nn.Sequential(*(nn.Sequential(nn.Linear(5, 5), nn.ReLU(inplace=True)) for _ in range(count)))
+
+
+@PATHS
+@pytest.mark.parametrize("is_whole", [True, False], ids=["as one module", "one by one"])
+@pytest.mark.parametrize("make", [in_a_row, nested, overwritten])
+def test_the_work_of_a_step_is_in_proportion_to_the_frozen_modules(make, is_whole, read):
+    def python_calls(count):
+        backbone, calls, (x, _) = make(count).requires_grad_(False), [], data()
+        model = nn.Sequential(*([backbone] if is_whole else backbone), nn.Linear(5, 1))
+        optimizer = CBO(model.parameters(), n_particles=4)
+        optimizer.step(closure := lambda: read(probe(model(x))))
+        sys.setprofile(lambda frame, event, _: calls.append(None))
+        try:
+            optimizer.step(closure)
+        finally:
+            sys.setprofile(None)
+        return len(calls)
+
+    few, more, many = map(python_calls, (20, 40, 60))
+    assert many - more < 1.03 * (more - few)

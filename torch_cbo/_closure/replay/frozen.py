@@ -93,17 +93,21 @@ class FrozenCalls:
         self._called.append(module)
         if not watcher.is_traced or len(self._running) >= _DEEPEST or any(map(watcher.lineage.sources, args)):
             return
-        if isinstance(module, torch.jit.ScriptModule) or self._is_trained(module) or _hides_hooks(module):
+        if isinstance(module, torch.jit.ScriptModule) or self._is_trained(module):
             return
-        state = UndoLog()
+        finder, parts = StateFinder(state := UndoLog()), [module]
         if (
             module._modules
             or not type(module).__module__.startswith("torch.nn.")
             or "forward" in vars(module)
         ):
-            watcher.unwatched((finder := StateFinder(state)).module, module)
-            if finder.iterators:
-                return
+            watcher.unwatched(finder.module, module)
+            parts = finder.modules
+        # The hooks that follow its own call run in any case.
+        if finder.iterators or any(
+            _internals.has_forward_hooks(part, after=part is not module) for part in parts
+        ):
+            return
         numbers = len(self._called) - 1, watcher.dependent_calls, writes.tick(), len(writes.log)
         self._running.append(_Call(*numbers, state))
 
@@ -190,11 +194,3 @@ class FrozenCalls:
         for buffer, value in result.buffers:
             buffer.detach().copy_(value)
         return _aliased(result.value)
-
-
-def _hides_hooks(module: nn.Module) -> bool:
-    """Whether skipping its forward could skip a hook. Those that follow its own call run in any case."""
-    return any(
-        _internals.has_forward_hooks(part) and (part is not module or part._forward_pre_hooks)
-        for part in module.modules()
-    )

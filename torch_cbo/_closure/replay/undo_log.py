@@ -79,7 +79,7 @@ def restore(states: list[tuple[Place, Any]]) -> None:
 class Entry(NamedTuple):
     place: Place
     first: Any
-    group: Hashable  # None if it is surely the closure's.
+    group: Hashable  # A name, the id of a module, or None if it is surely the closure's.
 
 
 class UndoLog:
@@ -157,8 +157,8 @@ class UndoLog:
             elif alone:
                 self.claimed.add(group)
 
-    def claim_all(self) -> bool:
-        """For a closure that does not repeat otherwise. False if there is nothing more to claim."""
-        groups = {entry.group for _, entry in self._unclaimed()}
+    def claim_shared(self) -> bool:
+        """The global generators and the outer variables, if the closure needs them. False if they were."""
+        groups = {entry.group for _, entry in self._unclaimed() if isinstance(entry.group, str)}
         self.claimed |= groups
         return bool(groups)
