@@ -10,8 +10,8 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -67,11 +67,22 @@ def isolated(function: Callable[..., T], *args: Any) -> T:
     """As `scoped`, for a function that runs the user's closure: uncompiled, and without torch's notices."""
 
     def call() -> T:
-        if threading.get_ident() not in _shared.get(_eager_and_silent, ((),))[0]:
-            _share(_eager_and_silent, _eager_and_silent)
+        if threading.get_ident() not in _shared.get(_silence, ((),))[0]:
+            _share(_silence, _silence)
         return function(*args)
 
     return scoped(call)
+
+
+@contextmanager
+def eager_and_silent() -> Iterator[None]:
+    """`isolated` for a block of code. An interrupt may catch it halfway."""
+    kept = len(undos := _this_thread.undos)
+    try:
+        _share(_silence, _silence)
+        yield
+    finally:
+        _unwind(undos, kept)
 
 
 def _share(key: Hashable, install: Callable[[dict[int, Any], _Undos], None], value: Any = True) -> None:
@@ -94,7 +105,7 @@ def _release(key: Hashable, thread: int, earlier: Any) -> None:
             _shared.pop(key, None)
 
 
-def _eager_and_silent(users: dict[int, Any], undos: _Undos) -> None:
+def _silence(users: dict[int, Any], undos: _Undos) -> None:
     # Not warnings.catch_warnings: that would repeat the closure's own once-only warnings at every step.
     filters: Any = warnings.filters
     undos += [lambda: _FILTER in filters and filters.remove(_FILTER), partial(_internals.vmap_notices, True)]

@@ -17,7 +17,6 @@ from helpers import (
     last_losses,
     loop_losses,
     paths,
-    scorings,
     small_net,
 )
 from torch import nn
@@ -216,7 +215,7 @@ def test_each_step_says_how_it_was_scored_and_why(loss, scoring):
     optimizer = CBO(model.parameters(), n_particles=6, lr=0.5)
     for _ in range(3):
         optimizer.step(lambda: loss(model(x), steps))
-        assert re.match(scoring, *scorings(optimizer))
+        assert re.match(scoring, optimizer.diagnostics.scoring)
 
 
 def stale_loss(model, x):

@@ -95,9 +95,7 @@ class _MeanScorer:
     def _check_rows(self, swarm: Swarm) -> None:
         """Each layer by itself when the closure's operations are new, and all together now and then."""
         run, recording, layers = self._run, self._recording, self._method.layers or []
-        signature = hash(
-            (*recording.watcher.functions, *layers, *(m.training for m in recording.reach.modules))
-        )
+        signature = hash((*recording.watcher.functions, *layers, *(m.training for m in recording.modules)))
         weights = [self._settings.params[layer.weight] for layer in layers]
         if signature in run.lined_up and swarm.steps % _CHECK_EVERY:
             return

@@ -65,8 +65,9 @@ def of_closure(
 
     def score(swarm: Swarm) -> Outcome:
         scores = scorer.score(recording, own, list(swarm.blocks.values()), settings.chunk_size)
-        scoring = getattr(scores, "scoring", "")
-        return Outcome(scores.losses, as_float(own), set_weights, uses_of(settings, scores.reads), scoring)
+        return Outcome(
+            scores.losses, as_float(own), set_weights, uses_of(settings, scores.reads), scores.scoring
+        )
 
     return score
 

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._closure.replay.muting import lightning_modules
+from .._closure.replay.quiet import lightning_modules
 from .._closure.replay.recording import Recording
 from .._values import Closure, as_losses
 from .admission import SHARDED

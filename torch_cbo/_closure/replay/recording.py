@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ... import _internals, _process
 from ..._values import Closure, as_loss, as_losses, write
-from . import muting, padding, randomness
+from . import padding, quiet, randomness
 from .finder import StateFinder
 from .frozen import FrozenCalls
 from .linears import LinearCall
@@ -89,7 +89,7 @@ class Recording:
                 watcher.leave(module)
 
         if self.log.threads:
-            for module in (*filter(watcher.reads.is_owner, self.modules), *muting.to_mute(self.modules)):
+            for module in (*filter(watcher.reads.is_owner, self.modules), *quiet.to_mute(self.modules)):
                 self.finder.claim(module)
         prepare(self.modules)
         _process.ModuleHooks(enter, leave)
@@ -164,7 +164,7 @@ class Replayer:
 
     def __init__(self, recording: Recording) -> None:
         self._recording, self.rewind = recording, Rewinder(recording.log, recording.snapshot)
-        self._muted = muting.to_mute(recording.modules)
+        self._muted = quiet.to_mute(recording.modules)
 
     def __call__(self, call: Callable[[Closure], T], mute_metrics: bool = False) -> T:
         """`call` is given the closure. The parameters are its business."""
@@ -180,7 +180,7 @@ class Replayer:
 
     def _prepared(self, call: Callable[[Closure], T], mute_metrics: bool) -> T:
         recording = self._recording
-        muting.mute(self._muted, mute_metrics)
+        quiet.mute(self._muted, mute_metrics)
         if recording.watcher.decisions.items:
             padding.keep_zeros(recording.watcher.decisions, None)
         if recording.draws:
