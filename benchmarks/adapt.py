@@ -1,9 +1,11 @@
 """The size that the optimizer finds for itself, against the best of a grid of fixed lrs, on unlike tasks."""
 
+import json
 import math
 import statistics
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pretrained_tasks
@@ -15,6 +17,7 @@ from torch_cbo import CBO
 
 PRETRAINED: dict[str, Callable[[str], Task]] = {
     "distilgpt2": pretrained_tasks.distilgpt2,
+    "distilgpt2-2-lines": partial(pretrained_tasks.distilgpt2, lines=2),
     "resnet18": pretrained_tasks.resnet18,
     "resnet18-whole": partial(pretrained_tasks.resnet18, whole=True),
 }
@@ -22,8 +25,8 @@ TASKS = SMALL | PRETRAINED
 CHECKS = 1, 2, 4, 6, 10, 20, 40  # The steps after which the held-out result is taken, besides the last.
 
 
-def run(name: str, data: str, seed: int, lr: float | None, cosine: bool) -> list[float]:
-    """The held-out results, from the start to the end."""
+def run(name: str, data: str, seed: int, lr: float | None, cosine: bool = False) -> list[float]:
+    """The held-out result at the start, at its worst, and at the end."""
     torch.manual_seed(seed)
     task = TASKS[name](data)
     optimizer = CBO(task.params, lr, seed=seed, **task.settings)
@@ -35,45 +38,65 @@ def run(name: str, data: str, seed: int, lr: float | None, cosine: bool) -> list
         for step in range(1, task.steps + 1):
             try:
                 optimizer.step(partial(task.loss, *task.batch()))
-            except FloatingPointError:  # A large lr has left no particle with a finite loss.
-                return [results[0], math.inf]
+            except FloatingPointError:  # No particle has a finite loss, so the run ends where it is.
+                results.append(float(task.held_out()))
+                break
             schedule.step()
             if step == task.steps or (lr is None and step in CHECKS):
                 results.append(float(task.held_out()))
-    return [result if math.isfinite(result) else math.inf for result in results]
+    start, *later = (result if math.isfinite(result) else math.inf for result in results)
+    return [start, max(later), later[-1]]
 
 
-def row(name: str, data: str, seeds: range, cosine: bool) -> list[Any]:
-    def curve(lr: float | None) -> list[float]:
-        runs = [run(name, data, seed, lr, cosine) for seed in seeds]
-        return [
-            statistics.fmean(results)
-            for results in zip(*([r[0], max(r[1:]), r[-1]] for r in runs), strict=True)
-        ]
+def mean_run(name: str, data: str, seeds: list[int], lr: float | None, cosine: bool = False) -> list[float]:
+    runs = [run(name, data, seed, lr, cosine) for seed in seeds]
+    return [statistics.fmean(results) for results in zip(*runs, strict=True)]
 
-    def lr(place: int) -> float:
-        """The grid is …, 0.02, 0.06, 0.2, 0.6, …"""
-        return (0.06, 0.2)[place % 2] * 10.0 ** (place // 2)
 
-    fixed = {0: curve(lr(0))[-1]}
-    for way in (-1, 1):  # From the default, each way until a run is worse than the best.
+def grid_lr(place: int) -> float:
+    """The grid is …, 0.02, 0.06, 0.2, 0.6, …"""
+    return (0.06, 0.2)[place % 2] * 10.0 ** (place // 2)
+
+
+def fixed_results(name: str, data: str, seeds: list[int], cosine: bool, cache: Path | None) -> dict[int, float]:
+    """By place on the grid. From the default, it goes each way until a run is worse than the best.
+
+    They do not depend on the rule, so the file `cache` can keep them from one call to the next.
+    """
+
+    def result(place: int) -> float:
+        known = json.loads(cache.read_text()) if cache and cache.exists() else {}
+        if (key := repr((name, seeds, cosine, place))) not in known:
+            known[key] = mean_run(name, data, seeds, grid_lr(place), cosine)[-1]
+            if cache:
+                cache.write_text(json.dumps(known))
+        return known[key]
+
+    fixed = {0: result(0)}
+    for way in (-1, 1):
         place = 0
         while abs(place) < 10 and fixed[place] <= min(fixed.values()):
-            fixed[place + way] = curve(lr(place + way))[-1]
             place += way
-    best, (start, worst, end) = min(fixed, key=fixed.__getitem__), curve(None)
-    figures = (f"{value:.4g}" for value in (start, fixed[0], fixed[best], lr(best), end, worst))
+            fixed[place] = result(place)
+    return fixed
+
+
+def row(name: str, data: str, seeds: list[int], cosine: bool, cache: Path | None) -> list[Any]:
+    fixed = fixed_results(name, data, seeds, cosine, cache)
+    best, (start, worst, end) = min(fixed, key=fixed.__getitem__), mean_run(name, data, seeds, None, cosine)
+    figures = (f"{value:.4g}" for value in (start, fixed[0], fixed[best], grid_lr(best), end, worst))
     return [name, *figures, f"{(start - end) / (start - fixed[best]):.1%}"]
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--tasks", nargs="+", choices=TASKS, default=list(SMALL))
-    options.add_argument("--seeds", type=int, default=3)
+    options.add_argument("--seeds", type=int, nargs="+", default=[10, 11, 12])
     options.add_argument("--cosine", action="store_true", help="anneal every run to a tenth")
+    options.add_argument("--cache", type=Path, help="a JSON file that keeps the results of fixed lrs")
     args = options.parse_args()
     torch.set_num_threads(1)
     table(
         ["task", "start", "lr=0.06", "best fixed lr", "which is", "no lr", "its worst", "share of the gain"],
-        (row(name, args.data, range(args.seeds), args.cosine) for name in args.tasks),
+        (row(name, args.data, args.seeds, args.cosine, args.cache) for name in args.tasks),
     )

@@ -14,8 +14,8 @@ def _norms(model: nn.Module) -> list[Tensor]:
     return [param.requires_grad_() for module in norms for param in module.parameters()]
 
 
-def distilgpt2(data: str) -> Task:
-    """Its norms, on the text of Python's language reference."""
+def distilgpt2(data: str, lines: int = 4) -> Task:
+    """Its norms, on the text of Python's language reference, in batches of so many `lines`."""
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
     name = "distilbert/distilgpt2"
@@ -29,7 +29,7 @@ def distilgpt2(data: str) -> Task:
         return F.cross_entropy(logits.flatten(0, 1), rows[:, 1:].flatten())
 
     def batch() -> tuple[Tensor]:
-        return (train[torch.randint(len(train), (4,))],)
+        return (train[torch.randint(len(train), (lines,))],)
 
     return Task(_norms(model), batch, loss, lambda: loss(held_out), 60, {"n_particles": 16})
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
+from itertools import count
 from typing import Any
 
 import torch
@@ -66,14 +67,15 @@ def _regression(data: str, height: float, hidden: int, **settings: Any) -> Task:
     )
 
 
-def _sine(data: str) -> Task:
+def _sine(data: str, height: float = 1) -> Task:
+    """The result is the squared error, relative to that of predicting 0."""
     model, x = (
         nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 1)),
         torch.linspace(-3, 3, 64)[:, None],
     )
 
     def loss() -> Tensor:
-        return F.mse_loss(model(x), x.sin())
+        return F.mse_loss(model(x) / height, x.sin()) / x.sin().square().mean()
 
     return Task(list(model.parameters()), tuple, loss, loss, 500)
 
@@ -85,6 +87,54 @@ def _bowl(data: str) -> Task:
         return (point - minimum).square().sum() / minimum.square().sum()
 
     return Task([point], tuple, loss, loss, 100)
+
+
+def _function(
+    data: str, function: Callable[[Tensor, Tensor], Tensor], size: int, steps: int = 300, **settings: Any
+) -> Task:
+    """`function` takes a point, which starts at 0, and a target whose coordinates lie between 1 and 2."""
+    point, target = torch.zeros(size, requires_grad=True), 1 + torch.rand(size)
+    loss = partial(function, point, target)
+    return Task([point], tuple, loss, loss, steps, settings)
+
+
+def _kinks(point: Tensor, target: Tensor) -> Tensor:
+    return (point - target).abs().mean()
+
+
+def _stairs(point: Tensor, target: Tensor) -> Tensor:
+    return ((point / 10).round() - (3 * target).round()).square().mean()
+
+
+def _edge(point: Tensor, target: Tensor) -> Tensor:
+    return (point.sqrt() - target).square().mean()
+
+
+def _narrow_domain(point: Tensor, target: Tensor) -> Tensor:
+    """NaN where any coordinate is more than 0.003 from 0."""
+    return (1000 * point - target).square().mean() + 0 * (0.003 - point.abs()).log().sum()
+
+
+def _moving_target(data: str) -> Task:
+    """The target jumps after 200 steps, by when the run has converged."""
+    point, targets, steps = torch.zeros(10, requires_grad=True), torch.randn(2, 10), count()
+
+    def loss(target: Tensor) -> Tensor:
+        return (point - target).square().mean()
+
+    return Task([point], lambda: (targets[int(next(steps) >= 200)],), loss, partial(loss, targets[1]), 300)
+
+
+def _zero_classifier(data: str) -> Task:
+    """On the error rate, from weights of 0, with one class three times as common as the other."""
+    x, weight = torch.randn(500, 30), torch.zeros(2, 30, requires_grad=True)
+    y = (score := x @ torch.randn(30)) > score.quantile(0.75)
+    bias = torch.zeros(2, requires_grad=True)
+
+    def errors() -> Tensor:
+        return 100 * (F.linear(x, weight, bias).argmax(1) != y).float().mean()
+
+    return Task([weight, bias], tuple, errors, errors, 200)
 
 
 def _routes(data: str) -> Task:
@@ -107,7 +157,14 @@ SMALL: dict[str, Callable[[str], Task]] = {
     "low-rank": partial(_classifier, name="mlp", rank=1, n_particles=256),
     "per-sample": partial(_classifier, name="mlp", per_sample=True, n_particles=32),
     "sine": _sine,
+    "sine-300": partial(_sine, height=300),
     "bowl": _bowl,
+    "kinks": partial(_function, function=_kinks, size=30, n_particles=16),
+    "stairs": partial(_function, function=_stairs, size=10, n_particles=32),
+    "edge": partial(_function, function=_edge, size=5),
+    "narrow-domain": partial(_function, function=_narrow_domain, size=10, n_particles=15),
+    "moving-target": _moving_target,
+    "zero-classifier": _zero_classifier,
     "routes": _routes,
     "targets-1e-3": partial(_regression, height=1e-3, hidden=0),
     "targets-1e3": partial(_regression, height=1e3, hidden=0),
