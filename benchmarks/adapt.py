@@ -58,7 +58,9 @@ def grid_lr(place: int) -> float:
     return (0.06, 0.2)[place % 2] * 10.0 ** (place // 2)
 
 
-def fixed_results(name: str, data: str, seeds: list[int], cosine: bool, cache: Path | None) -> dict[int, float]:
+def fixed_results(
+    name: str, data: str, seeds: list[int], cosine: bool, cache: Path | None
+) -> dict[int, float]:
     """By place on the grid. From the default, it goes each way until a run is worse than the best.
 
     They do not depend on the rule, so the file `cache` can keep them from one call to the next.

@@ -103,7 +103,7 @@ def _kinks(point: Tensor, target: Tensor) -> Tensor:
 
 
 def _stairs(point: Tensor, target: Tensor) -> Tensor:
-    return ((point / 10).round() - (3 * target).round()).square().mean()
+    return ((point / 20).round() - (3 * target).round()).square().mean()
 
 
 def _edge(point: Tensor, target: Tensor) -> Tensor:
@@ -137,6 +137,21 @@ def _zero_classifier(data: str) -> Task:
     return Task([weight, bias], tuple, errors, errors, 200)
 
 
+def _good_model(data: str, **settings: Any) -> Task:
+    """A regression that starts near its best weights, on large inputs and small batches."""
+    x, truth = 30 * torch.randn(4000, 20), torch.randn(10, 20)
+    y, weight = (
+        F.linear(x, truth) + torch.randn(4000, 10),
+        (truth + 0.005 * torch.randn(10, 20)).requires_grad_(),
+    )
+
+    def loss(rows: Tensor) -> Tensor:
+        return F.mse_loss(F.linear(x[rows], weight), y[rows])
+
+    held_out = partial(loss, torch.arange(2000, 4000))
+    return Task([weight], lambda: (torch.randint(2000, (32,)),), loss, held_out, 100, settings)
+
+
 def _routes(data: str) -> Task:
     (x, costs), held_out = routes.generate(6, int(torch.randint(1000, 2000, ())), 5000, 5000)
     model = nn.Linear(routes.FEATURES, routes.EDGES)
@@ -161,10 +176,11 @@ SMALL: dict[str, Callable[[str], Task]] = {
     "bowl": _bowl,
     "kinks": partial(_function, function=_kinks, size=30, n_particles=16),
     "stairs": partial(_function, function=_stairs, size=10, n_particles=32),
-    "edge": partial(_function, function=_edge, size=5),
+    "edge": partial(_function, function=_edge, size=20),
     "narrow-domain": partial(_function, function=_narrow_domain, size=10, n_particles=15),
     "moving-target": _moving_target,
     "zero-classifier": _zero_classifier,
+    "good-model": partial(_good_model, n_particles=16),
     "routes": _routes,
     "targets-1e-3": partial(_regression, height=1e-3, hidden=0),
     "targets-1e3": partial(_regression, height=1e3, hidden=0),

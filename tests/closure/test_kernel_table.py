@@ -92,7 +92,7 @@ ROWS = [
 ]
 
 
-@pytest.mark.parametrize("table, function", ROWS)
+@pytest.mark.parametrize("table, function", sorted(ROWS, key=lambda row: row.id))
 def test_the_kernel_is_taken_and_right(table, function, monkeypatch):
     taken = []
 

@@ -186,7 +186,8 @@ def test_format_4_opens_whole(kind, form, monkeypatch):
     """The file stands for what users have stored. It must never be written again."""
     saved = torch.load(STORED / "format_4.pt", weights_only=True)[kind]
     optimizer = opened(saved, form, **saved["arguments"])
-    assert optimizer.state_dict()["cbo"]["adapt"] == saved["optimizer"]["cbo"]["adapt"]
+    size, numbers = dict(optimizer.state_dict()["cbo"]["adapt"]), saved["optimizer"]["cbo"]["adapt"]
+    assert [size.get("lr", 0), size.get("factor", 0)] == numbers[:2]
     torch.testing.assert_close(optimizer.particles, saved["particles"])
     if kind != "fixed":  # The file's next step was taken at the β of an effective sample size of 1.5.
         monkeypatch.setattr(weighting, "EFFECTIVE_SHARE", 1.5 / 8)
@@ -195,6 +196,38 @@ def test_format_4_opens_whole(kind, form, monkeypatch):
     optimizer.tell(torch.arange(8) * 1.0)
     torch.testing.assert_close(optimizer.consensus, saved["next_consensus"])
     assert (optimizer.diagnostics.factor == 1) == (kind == "fixed")
+
+
+@pytest.mark.parametrize("form", ["optimizer", "by name", "pickle"])
+@pytest.mark.parametrize("kind", ["dense", "low_rank", "fixed"])
+def test_format_5_opens_whole(kind, form):
+    """The file stands for what users have stored. It must never be written again."""
+    saved = torch.load(STORED / "format_5.pt", weights_only=True)[kind]
+    optimizer = opened(saved, form, **saved["arguments"])
+    assert optimizer.state_dict()["cbo"]["adapt"] == saved["optimizer"]["cbo"]["adapt"]
+    torch.testing.assert_close(optimizer.particles, saved["particles"])
+    optimizer.tell(torch.arange(8) * 1.0)
+    torch.testing.assert_close(optimizer.consensus, saved["next_consensus"])
+    assert (optimizer.diagnostics.factor == 1) == (kind == "fixed")
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("form", ["optimizer", "by name"])
+@pytest.mark.parametrize("kind", ["dense", "fixed"])
+def test_a_distributed_checkpoint_of_format_4_opens_with_the_usual_planner(kind, form, tmp_path):
+    saved = torch.load(STORED / "format_4.pt", weights_only=True)[kind]
+    (model := small_net()).load_state_dict(saved["model"])
+    optimizer = CBO(model.parameters(), **saved["arguments"])
+    dcp.save(saved[form], checkpoint_id=tmp_path)
+    state = get_optimizer_state_dict(model, optimizer) if form == "by name" else optimizer.state_dict()
+    dcp.load(state, checkpoint_id=tmp_path)
+    set_optimizer_state_dict(model, optimizer, state) if form == "by name" else optimizer.load_state_dict(
+        state
+    )
+    torch.testing.assert_close(optimizer.particles, saved["particles"])
+    assert (
+        dict(optimizer.state_dict()["cbo"]["adapt"]).get("factor", 0) == saved["optimizer"]["cbo"]["adapt"][1]
+    )
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")

@@ -81,8 +81,6 @@ class OptimizerMethod(Method[Swarm, Any], Protocol):
 
     def state_dict(self) -> dict[str, Any]: ...
 
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
-
 
 class SwarmMethod(ABC):
     """Holds a swarm. It rebinds its attributes and never changes their values, so a copy is cheap."""

@@ -73,7 +73,7 @@ class Consensus(SwarmMethod):
         gamma, offsets, rows = self.settings.scheme.gamma, swarm.buffers[members].rows, room[:-1]
         for index, new in zip(members, swarm.split(members, rows), strict=True):
             for slab in swarm.draws(index).slabs(swarm.shapes[index].numel(), True, rows.device):
-                slab.fill_signs(new, self._exploration(index))
+                slab.fill_signs(new, self.exploration(index))
         eta = join([self._shared_eta(swarm, index, rows) for index in members])
         center = update(swarm.buffer_consensus[members], -self.means[members], gamma, eta)
         return Dense(center, update(rows, offsets, gamma, eta, out=rows), True, room)
@@ -86,13 +86,14 @@ class Consensus(SwarmMethod):
             if shared:
                 eta = self._shared_eta(swarm, index, rows)
             for slab in swarm.draws(index).slabs(mean.numel(), False, rows.device):
-                exploration = slab.fill_signs(new, self._exploration(index))
+                exploration = slab.fill_signs(new, self.exploration(index))
                 if not shared:
                     eta = scheme.eta((slab.size, *mean.shape), slab.generator, rows.dtype)[slab.kept]
                 update(exploration, slab.of(offsets) - mean, scheme.gamma, eta, out=exploration)
         return Dense(swarm.buffer_consensus[members], rows, False, room)
 
-    def _exploration(self, index: int) -> float:
+    def exploration(self, index: int) -> float:
+        """Its size in each weight of one tensor."""
         return self.scale(self.settings.lr[index], self.swarm.shapes[index])
 
     def _shared_eta(self, swarm: Swarm, index: int, like: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._closure.replay.quiet import eager_and_silent
 from .._core.noise import generator_for
+from .._process import eager_and_silent
 from .._values import as_float64
 from .calls import Call
 from .domain import Domain

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._closure.notices import why_unbatchable
-from .._closure.replay.quiet import eager_and_silent
+from .._process import eager_and_silent
 from .._values import as_float64
 from .calls import Call, Map, Remote
 

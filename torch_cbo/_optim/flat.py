@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._core.low_rank import row_size
 from .._core.swarm import working_dtype
+from .._methods.step_size import state as size_state
 from .settings import Settings
 
 _PREFIX = "cbo_"
@@ -57,12 +58,13 @@ def entry(stored: dict[str, Any], index: int, param: Tensor, settings: Settings,
     """It shares its tensors with `stored`."""
     scheme = stored["scheme"] or {"name": None}
     arguments = [scheme[name] for name in _SCHEMES[scheme["name"]]] + [0.0] * 3
+    adapt = size_state.padded(stored["adapt"], settings.n_particles)
     values = {
         **stored,
         "scheme": list(_SCHEMES).index(scheme["name"]),
         **{f"scheme_{k}": arguments[k] for k in range(3)},
         # As bits, since libraries cast the floats in a state, or move them to devices that have no float64.
-        "adapt": torch.tensor(stored["adapt"], dtype=torch.float64, device="cpu").view(torch.int64),
+        "adapt": torch.tensor(adapt, dtype=torch.float64, device="cpu").view(torch.int64),
         "started": torch.tensor(index in stored["tensors"], device="cpu"),  # A tensor is loaded in place.
         **(stored["tensors"].get(index) or _blank(param, settings, share)),
     }
@@ -94,10 +96,11 @@ def gathered(state_dict: dict[str, Any], shapes: list[list[list[int]]]) -> dict[
     rows, name = next(key for key in first if key.startswith("rows")), list(_SCHEMES)[first["scheme"]]
     every = {key: value for values in ours.values() for key, value in values.items()}
     variants, state = _named(every, _VARIANT), _named(every, _STATE)
+    adapt = first["adapt"].cpu().view(torch.float64).tolist() if "adapt" in first else []
     own = iter(enumerate(shape for group in shapes for shape in group))
     return {
         **{key: first[key] for key in ("format", "seed", "steps", "asked")},
-        "adapt": first["adapt"].cpu().view(torch.float64).tolist() if "adapt" in first else None,
+        "adapt": size_state.named(adapt) if first["format"] > 4 and any(adapt) else adapt,
         "variant": next(({"name": n, "steps": k, "state": state} for n, k in variants.items()), None),
         "share": [int(end) for end in rows.split("_")[1:]] or [0, groups[0]["n_particles"]],
         "shapes": [

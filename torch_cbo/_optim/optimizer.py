@@ -13,6 +13,7 @@ from .._core.swarm import flatten
 from .._internals import never_compiled
 from .._methods.base import DEFAULT_LR
 from .._methods.step_size import adaptive
+from .._methods.step_size.state import Size
 from .._methods.variant import method_of
 from ..diagnostics import Diagnostics
 from ..schemes import Scheme
@@ -114,7 +115,7 @@ class CBO(Optimizer):
         run.method = run.new_method(run.swarm)  # Only now is it known whether a group asks for per_sample.
         largest = max(float(group["lr"]) for group in self.param_groups)
         if adaptive.is_wanted(adapt, has_lr, largest, n, variant is not None):
-            run.method = adaptive.adaptive(run.method, largest)
+            run.method = adaptive.adaptive(run.method, Size(largest))
 
     def _read(self) -> _settings.Settings:
         return self._run.scheduled(_settings.read(self.param_groups, self._run.scheme, self.defaults["lr"]))

@@ -59,10 +59,6 @@ class Settings(SwarmSettings):
     per_sample: bool
 
     @property
-    def rule(self) -> "Settings":
-        return self
-
-    @property
     def device(self) -> torch.device:
         return next(iter(self.params.values())).device
 

@@ -9,8 +9,9 @@ from torch import Tensor
 from .. import schemes
 from .._core.low_rank import row_size
 from .._core.swarm import Swarm, stored_block
-from .._methods.base import DEFAULT_LR, OptimizerMethod
-from .._methods.step_size import adaptive
+from .._methods.base import OptimizerMethod
+from .._methods.step_size import state as size_state
+from .._methods.step_size.adaptive import adaptive
 from .._methods.written_out import WrittenOut
 from ..diagnostics import Diagnostics
 from . import flat
@@ -18,7 +19,7 @@ from .run import Run
 from .settings import Settings, read, tidy
 
 KEY = "cbo"
-FORMAT = 4
+FORMAT = 5
 _MODELS = {
     "Euler": schemes.Euler,
     "PredictorCorrector": schemes.PredictorCorrector,
@@ -65,7 +66,7 @@ def _store(run: Run, method: OptimizerMethod, groups: Groups) -> dict[str, Any]:
         "asked": run.asked,
         "shapes": _shapes(groups),
         "scheme": _store_scheme(run.scheme),
-        "adapt": adaptive.stored_when_off(run.swarm.n_particles),
+        "adapt": [],
         **method.state_dict(),
         **({} if run.schedule is None else {"beta_schedule": True}),
     }
@@ -82,9 +83,9 @@ def _storable(run: Run, settings: Settings) -> OptimizerMethod:
 
 def _method_of(stored: dict[str, Any], run: Run) -> OptimizerMethod:
     method = run.new_method(run.swarm)
-    loaded = adaptive.adaptive(method, DEFAULT_LR) if adaptive.was_on(stored) else method
-    loaded.load_state_dict(stored)
-    return loaded
+    method.load_state_dict(stored)
+    size = size_state.restored(stored, run.swarm.n_particles)
+    return method if size is None else adaptive(method, size)
 
 
 def completed(state_dict: dict[str, Any], run: Run, groups: Groups, settings: Settings) -> dict[str, Any]:
@@ -211,7 +212,7 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
         "distributed": run.distributed,
         "code": {"variant": run.variant, "schedule": run.schedule},
         "warned": sorted(run.warner),
-        "diagnostics": record and record.as_dict(),
+        "diagnostics": record and {**record.as_dict(), "scoring": record.scoring},
     }
 
 

@@ -79,7 +79,7 @@ def _joined(ordinary: list[Any], losses: list[Any]) -> Any:
 
 
 def _recording(settings: Settings) -> Recording:
-    return Recording(list(settings.params.values()), settings.rule.per_sample)
+    return Recording(list(settings.params.values()), settings.per_sample)
 
 
 class _Recorder(_Shadow):
@@ -104,7 +104,7 @@ class _Recorder(_Shadow):
         batches, position = self.module.trainer.accumulate_grad_batches, self._position()
         if self._recording is None or (position[1] % batches == 0 and position != self._batch):
             self._recording = _recording(given := settings())
-            total = _joined if given.rule.per_sample else partial(_total, batches)
+            total = _joined if given.per_sample else partial(_total, batches)
             self._recording.total = partial(total, self._recording.losses)
         return self._recording
 

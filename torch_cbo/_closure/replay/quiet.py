@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._process import eager_and_silent as eager_and_silent
 from ..._process import nothing, shadow
 
 

@@ -140,6 +140,79 @@ def test_the_size_does_not_run_away(settings, losses):
     assert optimizer.consensus.abs().max() < 200
 
 
+def final_loss(loss, start, steps, **settings):
+    weights = start.clone().requires_grad_()
+    optimizer = CBO([weights], **settings)
+    for _ in range(steps):
+        optimizer.tell(torch.vmap(loss)(optimizer.ask().view(-1, *start.shape)))
+    return loss(weights).item()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (5, 8)], ids=str)
+@swarms(SWARMS)
+def test_it_leaves_the_edge_of_a_domain(settings, shape, sign):
+    assert (
+        final_loss(lambda w: ((sign * w).sqrt() - 1).square().mean(), torch.zeros(shape), 300, **settings)
+        < 0.01
+    )
+
+
+@pytest.mark.parametrize("width", [1, 30])
+@swarms(SWARMS)
+def test_it_crosses_plateaus(settings, width):
+    def stairs(w):
+        return ((w / width).round() - 2).square().mean()
+
+    assert final_loss(stairs, torch.zeros(2, 2), 300, **settings) <= 0.25
+
+
+@pytest.mark.parametrize("join", [torch.mean, torch.max], ids=["sum", "max"])
+@swarms(SWARMS[:3])
+def test_it_goes_on_along_kinks(settings, join):
+    assert final_loss(lambda w: join((w - 3).abs()), 3 * torch.rand(3, 5), 400, **settings) < 0.02
+
+
+@swarms(SWARMS)
+def test_evaluations_that_fail_at_random_do_not_stop_it(settings):
+    optimizer = CBO([torch.zeros(2, 5, requires_grad=True)], **settings)
+    for _ in range(250):
+        losses = (optimizer.ask() - 5).square().mean(1)
+        optimizer.tell(losses.masked_fill(torch.rand(len(losses)) < 0.3, math.nan))
+    assert (optimizer.consensus - 5).square().mean() < 0.01
+
+
+@swarms(SWARMS)
+def test_a_run_that_has_converged_follows_its_target(settings):
+    optimizer = CBO([w := torch.randn(2, 4, requires_grad=True)], **settings)
+    for target in (0, 1, -20):
+        factors(optimizer, lambda: (w - target).square().mean(), 250)
+        assert (w - target).square().mean() < 1e-3
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+@swarms(SWARMS)
+def test_a_classifier_of_zeros_learns_on_its_error_rate(settings, classes):
+    """At first every particle is worse than the centre, which predicts the commonest class, at any size."""
+    x = F.pad(torch.randn(400, 8), (0, 1), value=1)
+    y = (x @ torch.randn(9, classes) + 1.5 * (torch.arange(classes) == 0)).argmax(1)
+    y = (y - y.bincount().argmax()) % classes
+
+    def errors(w):
+        return (F.linear(x, w).argmax(1) != y).float().mean()
+
+    assert final_loss(errors, zeros := torch.zeros(classes, 9), 250, **settings) < errors(zeros) / 2
+
+
+def test_a_tanh_network_fits_a_tall_wave():
+    model, x = (
+        nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 1)),
+        torch.linspace(-3, 3, 64)[:, None],
+    )
+    factors(CBO(model.parameters()), lambda: F.mse_loss(model(x), 300 * x.sin()), 700)
+    assert F.mse_loss(model(x) / 300, x.sin()) < 0.03 * x.sin().square().mean()
+
+
 def test_it_backs_away_from_where_the_loss_is_not_finite():
     optimizer = CBO([p := point()], n_particles=16)
     factors(optimizer, lambda: (p - 2e-4).square().sum() - 1e-12 * (1e-3 - p.abs()).log().sum(), 80)
@@ -160,7 +233,7 @@ def test_neither_the_scale_nor_the_level_nor_the_sign_of_the_loss_matters(settin
 
 
 @swarms(SWARMS)
-def test_ask_and_tell_take_the_steps_that_step_takes_and_scouts_have_the_loops_losses(settings):
+def test_ask_and_tell_take_the_steps_that_step_takes_and_probes_have_the_loops_losses(settings):
     model, other = (small_net(dtype=torch.float64) for _ in range(2))
     stepped, told = (CBO(m.parameters(), seed=0, **settings) for m in (model, other))
     for step in range(8):
@@ -209,25 +282,12 @@ def test_a_warm_up_from_zero_does_not_inflate_the_factor():
     assert F.cross_entropy(model(x), y) < 0.5
 
 
-@pytest.mark.parametrize("size, settings, most", [(8, {}, 2), (800, {}, 1), (8, {"beta": 10}, 1)])
-@pytest.mark.parametrize("n", [16, 15])
-def test_few_weights_on_a_rugged_loss_move_twice_as_far_as_their_gibbs_mean(size, settings, most, n):
-    optimizer, strides = CBO([point(size)], n_particles=n, seed=0, **settings), set()
-    for _ in range(15):
-        x, before = optimizer.ask(), optimizer.consensus
-        optimizer.tell(losses := -x.sum(1) / size**0.5 + 0.1 * (1e3 * x.sum(1)).cos())
-        way = (-optimizer.diagnostics.beta * losses).softmax(0).to(x) @ x - x.mean(0)
-        if not torch.equal(optimizer.consensus, before):
-            strides.add(round(float((optimizer.consensus - x.mean(0)) @ way / (way @ way)), 1))
-    assert max(strides) == most and strides <= {1, 2}
-
-
-@pytest.mark.parametrize("start, ripple, leaps", [(0.0, 1, True), (0.01, 1, False), (0.0, 0, False)])
-def test_only_zero_weights_on_a_rugged_loss_start_with_a_leap(start, ripple, leaps):
+@pytest.mark.parametrize("start, ripple, is_wide", [(0.0, 1, True), (0.01, 1, False), (0.0, 0, False)])
+def test_only_zero_weights_on_a_rough_loss_start_wide(start, ripple, is_wide):
     x, waves = torch.full((16,), start, requires_grad=True), 300 * torch.arange(64.0).sin().view(16, 4)
     optimizer = CBO([x], n_particles=32, seed=0)
     optimizer.step(lambda: ripple * (x @ waves + 1).sin().sum() + (x - 1).square().mean())
-    assert (optimizer.diagnostics.factor == 3) == leaps
+    assert (optimizer.diagnostics.factor == 3) == is_wide
 
 
 @swarms([*SWARMS, {"per_sample": True}])

@@ -1,0 +1,81 @@
+"""What each mechanism of the step-size rule earns: a task that needs it, with it and without it."""
+
+import math
+import statistics
+from contextlib import nullcontext
+from functools import cache, partial
+from typing import Any
+from unittest.mock import patch
+
+import adapt
+import torch
+from common import parser, table
+from tasks import SMALL
+
+from torch_cbo._methods.step_size import adaptive, rule, sample_rule
+
+import control  # isort: skip
+
+
+adapt.TASKS |= {
+    **{f"low-rank {name}": partial(SMALL[name], rank=1, n_particles=64) for name in SMALL},
+    "far-kinks": partial(SMALL["kinks"], function=lambda point, to: (point - 20 * to).abs().mean(), size=200),
+}
+
+
+def _without(function: Any) -> Any:
+    lists = {name: [f for f in getattr(rule, name) if f is not function] for name in ("OVERRIDES", "TERMS")}
+    return patch.multiple(rule, **lists)
+
+
+_no_method = partial(patch.object, adaptive.AdaptiveConsensus)
+
+# For each mechanism: what takes it out, and the task.
+MECHANISMS: dict[str, tuple[Any, str]] = {
+    "shrink when all fail": (_without(rule.when_all_fail), "narrow-domain"),
+    "one pair looks inside the domain": (_no_method("_look_inside_domain"), "edge"),
+    "shrink before the first move": (_without(rule.when_too_wide_at_first), "good-model"),
+    "grow on a plateau": (_without(rule.when_losses_tie), "stairs"),
+    "one pair looks past the plateau": (_no_method("_look_past_plateau"), "stairs"),
+    "start wide from zero": (_without(rule.when_rough_at_zero), "Swimmer-v5"),
+    "follow the trend": (_without(rule.follow_the_trend), "routes"),
+    "grow on a plane": (_without(rule.grow_on_a_plane), "low-rank targets-1e3"),
+    "grow out of noise": (_without(rule.grow_out_of_noise), "low-rank error-rate"),
+    "shrink without progress": (_without(rule.shrink_without_progress), "low-rank targets-1e-3"),
+    "grow along kinks": (_without(rule.grow_along_kinks), "far-kinks"),
+    "the probe along the path": (_no_method("_probe_path"), "sine-300"),
+    "the centre only every fourth step": (patch.object(adaptive, "_CENTER_EVERY", 1), "sine-300"),
+    "per sample: grow": (patch.object(sample_rule, "_LOW", -math.inf), "per-sample-1e3"),
+    "per sample: shrink": (patch.object(sample_rule, "_HIGH", math.inf), "per-sample-1e-3"),
+    "per sample: shrink on overshoot": (
+        patch.object(sample_rule, "_agreement", lambda *_: 0),
+        "per-sample-1e3",
+    ),
+}
+
+
+@cache
+def result(task: str, data: str, seeds: tuple[int, ...], without: str | None) -> float:
+    """A loss, but for Swimmer, whose return is better when higher."""
+    with MECHANISMS[without][0] if without else nullcontext():
+        if task not in control.EPISODES:
+            return adapt.mean_run(task, data, list(seeds), None)[-1]
+        run = control.EPISODES[task], 1, False
+        return statistics.fmean(control.trained_return(task, "CBO", seed, *run) for seed in seeds)
+
+
+def row(name: str, data: str, seeds: tuple[int, ...]) -> list[str]:
+    task = MECHANISMS[name][1]
+    return [name, task, *(f"{result(task, data, seeds, without):.4g}" for without in (None, name))]
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--mechanisms", nargs="+", choices=MECHANISMS, default=list(MECHANISMS))
+    options.add_argument("--seeds", type=int, nargs="+", default=[20, 21, 22])
+    args = options.parse_args()
+    torch.set_num_threads(1)
+    table(
+        ["mechanism", "task", "with", "without"],
+        (row(m, args.data, tuple(args.seeds)) for m in args.mechanisms),
+    )
