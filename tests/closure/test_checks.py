@@ -250,7 +250,7 @@ def another_model(model, x):
 
 
 def saturated(model, x):
-    return lambda: (model(x) > 100).sum()
+    return lambda: (model(x).tanh() > 1).sum()
 
 
 @pytest.mark.parametrize(
