@@ -10,17 +10,14 @@ from unittest.mock import patch
 import adapt
 import torch
 from common import parser, table
-from tasks import SMALL
+from tasks import SPECIAL
 
 from torch_cbo._methods.step_size import adaptive, rule, sample_rule
 
 import control  # isort: skip
 
 
-adapt.TASKS |= {
-    **{f"low-rank {name}": partial(SMALL[name], rank=1, n_particles=64) for name in SMALL},
-    "far-kinks": partial(SMALL["kinks"], function=lambda point, to: (point - 20 * to).abs().mean(), size=200),
-}
+adapt.TASKS |= SPECIAL
 
 
 def _without(function: Any) -> Any:
@@ -34,19 +31,19 @@ _no_method = partial(patch.object, adaptive.AdaptiveConsensus)
 MECHANISMS: dict[str, tuple[Any, str]] = {
     "shrink when all fail": (_without(rule.when_all_fail), "narrow-domain"),
     "one pair looks inside the domain": (_no_method("_look_inside_domain"), "edge"),
-    "shrink before the first move": (_without(rule.when_too_wide_at_first), "good-model"),
+    "shrink before the first move": (_without(rule.when_too_wide_at_first), "good-network"),
     "grow on a plateau": (_without(rule.when_losses_tie), "stairs"),
     "one pair looks past the plateau": (_no_method("_look_past_plateau"), "stairs"),
     "start wide from zero": (_without(rule.when_rough_at_zero), "Swimmer-v5"),
     "follow the trend": (_without(rule.follow_the_trend), "routes"),
     "grow on a plane": (_without(rule.grow_on_a_plane), "low-rank targets-1e3"),
-    "grow out of noise": (_without(rule.grow_out_of_noise), "low-rank error-rate"),
+    "grow out of noise": (_without(rule.grow_out_of_noise), "routes, N=16"),
     "shrink without progress": (_without(rule.shrink_without_progress), "low-rank targets-1e-3"),
-    "grow along kinks": (_without(rule.grow_along_kinks), "far-kinks"),
+    "grow along kinks": (_without(rule.grow_along_kinks), "uneven-kinks"),
     "the probe along the path": (_no_method("_probe_path"), "sine-300"),
-    "the centre only every fourth step": (patch.object(adaptive, "_CENTER_EVERY", 1), "sine-300"),
+    "the centre only every fourth step": (patch.object(adaptive, "_CENTER_EVERY", 1), "routes, N=16"),
     "per sample: grow": (patch.object(sample_rule, "_LOW", -math.inf), "per-sample-1e3"),
-    "per sample: shrink": (patch.object(sample_rule, "_HIGH", math.inf), "per-sample-1e-3"),
+    "per sample: shrink": (patch.object(sample_rule, "_HIGH", math.inf), "per-sample good-network"),
     "per sample: shrink on overshoot": (
         patch.object(sample_rule, "_agreement", lambda *_: 0),
         "per-sample-1e3",

@@ -87,7 +87,8 @@ def row(name: str, data: str, seeds: list[int], cosine: bool, cache: Path | None
     fixed = fixed_results(name, data, seeds, cosine, cache)
     best, (start, worst, end) = min(fixed, key=fixed.__getitem__), mean_run(name, data, seeds, None, cosine)
     figures = (f"{value:.4g}" for value in (start, fixed[0], fixed[best], grid_lr(best), end, worst))
-    return [name, *figures, f"{(start - end) / (start - fixed[best]):.1%}"]
+    gain = start - fixed[best]
+    return [name, *figures, f"{(start - end) / gain:.1%}" if gain > 0 else "no fixed lr gains"]
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Unlike tasks that take seconds each. For adapt.py."""
+"""Unlike tasks that take seconds each. For adapt.py and ablation.py."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -102,6 +102,11 @@ def _kinks(point: Tensor, target: Tensor) -> Tensor:
     return (point - target).abs().mean()
 
 
+def _uneven_kinks(point: Tensor, target: Tensor) -> Tensor:
+    """A few coordinates have far to go, long after the others have arrived."""
+    return _kinks(point, 30 * (target - 1) ** 4)
+
+
 def _stairs(point: Tensor, target: Tensor) -> Tensor:
     return ((point / 20).round() - (3 * target).round()).square().mean()
 
@@ -152,7 +157,26 @@ def _good_model(data: str, **settings: Any) -> Task:
     return Task([weight], lambda: (torch.randint(2000, (32,)),), loss, held_out, 100, settings)
 
 
-def _routes(data: str) -> Task:
+def _good_network(data: str, **settings: Any) -> Task:
+    """It starts at its best, and the default size saturates its units. The result is 1 at the start."""
+    model, x = nn.Sequential(nn.Linear(10, 32), nn.Tanh(), nn.Linear(32, 3)), 100 * torch.randn(4000, 10)
+    with torch.no_grad():
+        model[0].weight /= 100
+        y = model(x) + 0.01 * torch.randn(4000, 3)
+
+    def loss(rows: Tensor) -> Tensor:
+        each = 1e4 * (model(x[rows]) - y[rows]).square().mean(1)
+        return each if settings.get("per_sample") else each.mean()
+
+    def held_out() -> Tensor:
+        return loss(torch.arange(2000, 4000)).mean()
+
+    return Task(
+        list(model.parameters()), lambda: (torch.randint(2000, (32,)),), loss, held_out, 100, settings
+    )
+
+
+def _routes(data: str, **settings: Any) -> Task:
     (x, costs), held_out = routes.generate(6, int(torch.randint(1000, 2000, ())), 5000, 5000)
     model = nn.Linear(routes.FEATURES, routes.EDGES)
 
@@ -162,7 +186,7 @@ def _routes(data: str) -> Task:
     def loss(x: Tensor, costs: Tensor) -> Tensor:
         return routes.regret(model(x), costs)
 
-    return Task(list(model.parameters()), batch, loss, partial(loss, *held_out), 500)
+    return Task(list(model.parameters()), batch, loss, partial(loss, *held_out), 500, settings)
 
 
 SMALL: dict[str, Callable[[str], Task]] = {
@@ -188,4 +212,13 @@ SMALL: dict[str, Callable[[str], Task]] = {
     "network-1e3": partial(_regression, height=1e3, hidden=32),
     "per-sample-1e-3": partial(_regression, height=1e-3, hidden=32, per_sample=True),
     "per-sample-1e3": partial(_regression, height=1e3, hidden=32, per_sample=True),
+}
+# For ablation.py, which needs some harder cases.
+SPECIAL: dict[str, Callable[[str], Task]] = {
+    "good-network": partial(_good_network, n_particles=16),
+    "per-sample good-network": partial(_good_network, per_sample=True),
+    "uneven-kinks": partial(_function, function=_uneven_kinks, size=30),
+    "routes, N=16": partial(_routes, n_particles=16),
+    "low-rank targets-1e-3": partial(SMALL["targets-1e-3"], rank=1, n_particles=64),
+    "low-rank targets-1e3": partial(SMALL["targets-1e3"], rank=1, n_particles=64),
 }

@@ -105,6 +105,18 @@ def test_a_good_model_is_not_harmed_by_the_search(settings):
 
 
 @swarms(SWARMS)
+def test_nor_is_a_good_network_whose_units_the_default_size_saturates(settings):
+    model, x = nn.Sequential(nn.Linear(10, 32), nn.Tanh(), nn.Linear(32, 3)), 100 * torch.randn(500, 10)
+    with torch.no_grad():
+        model[0].weight /= 100
+        y = model(x) + 0.01 * torch.randn(500, 3)
+    optimizer = CBO(model.parameters(), **settings)
+    for rows in torch.randint(500, (20, 64)):
+        optimizer.step(lambda: F.mse_loss(model(x[rows]), y[rows]))
+        assert F.mse_loss(model(x), y) < 2e-4
+
+
+@swarms(SWARMS)
 def test_nor_is_a_good_classifier_on_its_error_rate(settings):
     x, truth = torch.randn(6000, 20), torch.randn(20, 5) / 30
     y = (x @ truth + 0.02 * torch.randn(6000, 5)).argmax(1)

@@ -26,8 +26,8 @@ class Reading(NamedTuple):
     ties: float | None  # The share of those whose loss equals the centre's.
     center: float | None  # The loss there.
     beats_center: bool
-    curvature: float | None  # The particles' mean rise over the centre, divided by their slope.
-    is_clipped: bool
+    rise: float  # Of the particles' mean loss over the centre's.
+    curvature: float | None  # That rise, divided by their slope.
     roughness: float | None  # The deviation of the pairs' means, divided by their slope.
     has_path: bool
     slope: int | None  # 1 if the loss still falls along the path, and −1 if it rises.
@@ -57,8 +57,8 @@ def read(losses: list[float], has_center: bool, has_path: bool, mirrored: bool, 
         ties=None if center is None else finite.count(center) / max(len(finite), 1),
         center=center,
         beats_center=center is not None and min(finite, default=center) < center,
+        rise=0.0 if center is None or not finite else sum(finite) / len(finite) - center,
         curvature=curvature and curvature / curvature_unit(len(losses), pace),
-        is_clipped=(curvature or 0) > _CLIP - 0.1,
         roughness=roughness,
         has_path=has_path,
         slope=slope,

@@ -40,10 +40,14 @@ def when_too_wide_at_first(size: Size, reading: Reading) -> Decision | None:
     ratio, high = reading.curvature, _high(reading)
     if size.steps or ratio is None or ratio <= 1.5 * high or _gains_on_bumps(reading):
         return None
-    if not size.curvature or ratio < 0.8 * size.curvature or (reading.is_clipped and size.factor > 1e-6):
-        return Decision(size.times(max(high / ratio, 0.1))._replace(curvature=ratio), stay=True)
+    has_helped = ratio < 0.8 * size.curvature or (reading.rise < 0.8 * size.center and size.factor > 1e-6)
+    if has_helped or not size.curvature:
+        size = size.times(max(high / ratio, 0.1))._replace(curvature=ratio, center=reading.rise)
+        return Decision(size, stay=True)
     # If no particle gains at any size, as on an error rate about weights of 0, shrinking was of no use.
-    return None if reading.beats_center else Decision(size._replace(factor=1.0, steps=1), stay=True)
+    return (
+        None if reading.beats_center else Decision(size._replace(factor=1.0, steps=1, center=0.0), stay=True)
+    )
 
 
 def when_losses_tie(size: Size, reading: Reading) -> Decision | None:
