@@ -15,6 +15,8 @@ from tasks import SPECIAL
 from torch_cbo._methods.step_size import adaptive, rule, sample_rule
 
 import control  # isort: skip
+import pretrained  # isort: skip
+import questions  # isort: skip
 
 
 adapt.TASKS |= SPECIAL
@@ -37,7 +39,7 @@ MECHANISMS: dict[str, tuple[Any, str]] = {
     "start wide from zero": (_without(rule.when_rough_at_zero), "Swimmer-v5"),
     "follow the trend": (_without(rule.follow_the_trend), "routes"),
     "grow on a plane": (_without(rule.grow_on_a_plane), "low-rank targets-1e3"),
-    "grow out of noise": (_without(rule.grow_out_of_noise), "routes, N=16"),
+    "grow out of noise": (_without(rule.grow_out_of_noise), "MiniLM"),
     "shrink without progress": (_without(rule.shrink_without_progress), "low-rank targets-1e-3"),
     "grow along kinks": (_without(rule.grow_along_kinks), "uneven-kinks"),
     "the probe along the path": (_no_method("_probe_path"), "sine-300"),
@@ -51,14 +53,25 @@ MECHANISMS: dict[str, tuple[Any, str]] = {
 }
 
 
+def _minilm(seed: int) -> float:
+    train, validation, _ = questions.load()
+    return pretrained.trained(pretrained.cbo, seed, 1000, train, validation)[0]
+
+
+def _swimmer(seed: int) -> float:
+    return control.trained_return("Swimmer-v5", "CBO", seed, control.EPISODES["Swimmer-v5"], 1, False)
+
+
+EXAMPLES = {"MiniLM": _minilm, "Swimmer-v5": _swimmer}
+
+
 @cache
 def result(task: str, data: str, seeds: tuple[int, ...], without: str | None) -> float:
-    """A loss, but for Swimmer, whose return is better when higher."""
+    """A loss, but for the examples, whose scores are better when higher."""
     with MECHANISMS[without][0] if without else nullcontext():
-        if task not in control.EPISODES:
-            return adapt.mean_run(task, data, list(seeds), None)[-1]
-        run = control.EPISODES[task], 1, False
-        return statistics.fmean(control.trained_return(task, "CBO", seed, *run) for seed in seeds)
+        if task in EXAMPLES:
+            return statistics.fmean(map(EXAMPLES[task], seeds))
+        return adapt.mean_run(task, data, list(seeds), None)[-1]
 
 
 def row(name: str, data: str, seeds: tuple[int, ...]) -> list[str]:
