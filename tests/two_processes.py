@@ -17,7 +17,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning_helpers import Classifier, loader, trainer
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
-from torch_cbo import CBO, variants
+from torch_cbo import CBO, BlackBox, variants
 from torch_cbo.lightning import CBOCallback
 
 SWARMS = {
@@ -85,6 +85,20 @@ def wrapped_in_ddp(rank):
     return optimizer.consensus
 
 
+def black_box_in_ddp(rank):
+    """Both ranks have the same batch, so only their particles differ."""
+    net, seen = small_net(rank), []
+    box = BlackBox(lambda z: seen.append(z) or z.round(), batched=False, seed=rank)
+    model = torch.nn.parallel.DistributedDataParallel(torch.nn.Sequential(net, box))
+    adam = torch.optim.Adam(model.parameters(), 0.01)
+    for step in range(3):
+        x, y = data(step)
+        adam.zero_grad()
+        F.cross_entropy(model(x), y).backward()
+        adam.step()
+    return flat(net.parameters()), box.diagnostics["sigma"], seen[:2]
+
+
 def per_sample_run(mode, rank=0, size=1):
     model = torch.nn.Sequential(torch.nn.LayerNorm(5), small_net(rank)).double()
     optimizer = CBO(model.parameters(), n_particles=10, seed=rank, distributed=mode, per_sample=True)
@@ -148,6 +162,7 @@ def main(folder, rank):
         runs = lightning_run(mode, 2), lightning_run(mode, 2, ckpt_path=folder / f"{mode}.ckpt")
         results[mode, "lightning"] = [run.optimizers[0].consensus for run in runs]
     results["variant"] = remembering_run(rank, 2)
+    results["black box"] = black_box_in_ddp(rank)
     results["uneven"] = uneven(rank)
     model = small_net()
     results["mismatch"] = error_of(lambda: train(model, CBO(model.parameters(), n_particles=4 + rank), [0]))

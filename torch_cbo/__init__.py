@@ -1,6 +1,7 @@
 """Consensus-based optimization as a drop-in, gradient-free PyTorch optimizer."""
 
 from . import _legacy, schemes, theory, variants
+from ._black_box.module import BlackBox
 from ._minimize.for_scipy import scipy_method
 from ._minimize.minimizer import minimize
 from ._minimize.result import MinimizeResult
@@ -11,6 +12,7 @@ from .diagnostics import Diagnostics
 __version__ = "0.1.0"
 __all__ = [
     "CBO",
+    "BlackBox",
     "Diagnostics",
     "MinimizeResult",
     "minimize",
@@ -21,5 +23,6 @@ __all__ = [
     "variants",
 ]
 
-CBO.__module__ = MinimizeResult.__module__ = __name__  # Pickles then name no private module.
+# Pickles then name no private module.
+BlackBox.__module__ = CBO.__module__ = MinimizeResult.__module__ = __name__
 _legacy.install()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from . import _checks
+from ._black_box.module import BlackBox
 from ._optim.optimizer import CBO
 from .diagnostics import Diagnostics
 
@@ -34,6 +35,8 @@ class CBOCallback(pl.Callback):
     checks, and warns once, if the swarm has collapsed or is diverging. EarlyStopping, ModelCheckpoint and
     schedulers can monitor any of the fields, and always find the last step's.
 
+    Each `BlackBox` in the module logs its own as `cbo/<its name in the module>/<field>`, with any optimizer.
+
     Args:
         stop_at_spread: Stop training at the first step whose spread is at most this: the swarm has reached
             consensus. It costs a pass over the swarm at every step.
@@ -44,15 +47,18 @@ class CBOCallback(pl.Callback):
             stop_at_spread = _checks.number("stop_at_spread", stop_at_spread, 0)
         self._stop_at_spread = stop_at_spread
         self._optimizers: dict[str, CBO] = {}
+        self._boxes: dict[str, BlackBox] = {}
         self._least_spread: dict[str, float] = {}
         self._warner = _checks.Warner()
 
     def on_train_start(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
         found = [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, CBO)]
-        if not found:
+        self._boxes = {name: part for name, part in pl_module.named_modules() if isinstance(part, BlackBox)}
+        if not (found or self._boxes):
             names = [type(optimizer).__name__ for optimizer in trainer.optimizers]
             raise ValueError(
-                f"CBOCallback needs configure_optimizers to return a CBO optimizer, got {names}."
+                f"CBOCallback needs configure_optimizers to return a CBO optimizer, got {names}. "
+                "Or it needs a BlackBox that is a part of the module."
             )
         self._optimizers = {f"cbo{index or ''}": optimizer for index, optimizer in enumerate(found)}
         self._least_spread, self._warner = {}, _checks.Warner()
@@ -64,6 +70,8 @@ class CBOCallback(pl.Callback):
         """Offer the last step's fields to the callbacks that monitor a metric."""
         records = self._records().items()
         values = {f"{name}/{k}": float(v) for name, record in records for k, v in record.as_dict().items()}
+        for name, box in self._boxes.items():
+            values.update({f"cbo/{name}/{field}": value for field, value in box.diagnostics.items()})
         trainer.callback_metrics.update({k: torch.tensor(v, device="cpu") for k, v in values.items()})
         return values
 
@@ -85,7 +93,7 @@ class CBOCallback(pl.Callback):
             trainer.should_stop |= trainer.strategy.reduce_boolean_decision(agreed)
 
     def on_train_end(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
-        self._optimizers = {}
+        self._optimizers, self._boxes = {}, {}
 
     def _check(self, name: str, record: Diagnostics) -> None:
         consensus, spread = self._optimizers[name].consensus, record.spread

@@ -99,6 +99,12 @@ def test_ranks_that_disagree_are_told(ranks):
         assert ["same batch on every rank" in message for message in rank["other data"]] == [True]
 
 
+def test_a_black_box_under_ddp_has_one_sigma_and_other_particles_on_each_rank(ranks):
+    (weights, sigma, (z, particle)), other = (results["black box"] for results in ranks)
+    assert torch.equal(weights, other[0]) and not torch.equal(weights, flat(small_net().parameters()))
+    assert sigma == other[1] and torch.equal(z, other[2][0]) and not torch.equal(particle, other[2][1])
+
+
 def test_ranks_agree_on_weights_that_the_closure_sets_or_leaves_out(ranks):
     torch.testing.assert_close(ranks[0]["uneven"], ranks[1]["uneven"], atol=0, rtol=0)
     shift, unused, embedding = ranks[0]["uneven"]

@@ -12,7 +12,7 @@ from torch import Tensor
 # With beta=None, the effective sample size as a share of the finite losses. The optimum is broad: from 0.25
 # to 0.6, MNIST's models and small tanh networks train about as well.
 EFFECTIVE_SHARE = 0.4
-_SHARPNESS = 0.5  # For `by_spread`: β times the root mean square of the losses about each row's mean.
+SHARPNESS = 0.5  # For `by_spread`: β times the root mean square of the losses about each row's mean.
 
 # With g the gap of the particle ranked at the target size, the wanted β lies between 0.02/g and 20/g.
 _LOW, _HIGH, _POINTS = 0.02, 20.0, 32
@@ -49,12 +49,15 @@ def by_sample_size(losses: Tensor) -> Weights:
     return gibbs(losses, choose_beta(list(filter(math.isfinite, losses.reshape(-1).tolist())) or [0.0]))
 
 
-def by_spread(losses: Tensor) -> Weights:
-    """Gibbs weights for many rows, with one β from their spread. A row that varies more pulls more."""
+def spread_of(losses: Tensor) -> float:
+    """The root mean square of the finite losses about each row's mean; NaN if there are none."""
     finite = losses.nan_to_num(math.nan, math.nan, math.nan)
-    gaps = finite.sub_(finite.nanmean(-1, keepdim=True))
-    spread = gaps.square_().nanmean().sqrt().view(1).tolist()[0]
-    return gibbs(losses, _SHARPNESS / spread if spread > 1e-300 else 0.0)
+    return finite.sub_(finite.nanmean(-1, keepdim=True)).square_().nanmean().sqrt().view(1).tolist()[0]
+
+
+def by_spread(losses: Tensor, sharpness: float = SHARPNESS) -> Weights:
+    """Gibbs weights for many rows, with one β from their spread. A row that varies more pulls more."""
+    return gibbs(losses, sharpness / spread if (spread := spread_of(losses)) > 1e-300 else 0.0)
 
 
 def best_alone(losses: Tensor) -> Weights:

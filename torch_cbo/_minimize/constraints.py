@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import most_telling
 from .._core.noise import generator_for
 from .._process import eager_and_silent
 from .._values import as_float64
 from .calls import Call
 from .domain import Domain
 from .feasible import Constraint, FeasibleSet, Many
-from .forms import REFUSALS, Form, most_telling
+from .forms import REFUSALS, Form
 
 _PROBES = 32  # Points at which the constraints are tried before the search.
 

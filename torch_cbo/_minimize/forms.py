@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._checks import most_telling
 from .calls import Call
 from .objective import Objective
 from .problem import Problem
@@ -118,16 +119,6 @@ def _value_at(objective: Problem, point: Tensor) -> float:
         return float(objective(point))
     except Exception:
         return float("inf")
-
-
-def most_telling(errors: list[Exception]) -> Exception:
-    """The first that is not about the form itself."""
-    marks = ("tensor", "numpy", "dtype", "unexpected keyword", "invalid combination", "step must be")
-    for error in errors:
-        text = str(error).lower()
-        if text.startswith("fn returned") or not any(mark in text for mark in marks):
-            return error
-    return errors[0]
 
 
 def warn_if_coarse(region: Region, form: Form) -> None:

@@ -1,0 +1,119 @@
+"""σ and β set themselves."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.testing import assert_close
+
+from torch_cbo import BlackBox
+
+
+def fitted(fn, start, steps=200, lr=0.05, after=torch.mean, **settings):
+    """z after Adam has trained it directly, and the box."""
+    z, box = start.clone().requires_grad_(), BlackBox(fn, **settings)
+    adam = torch.optim.Adam([z], lr)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)
+    for _ in range(steps):
+        adam.zero_grad()
+        after(box(z)).backward()
+        adam.step(), schedule.step()
+    return z.detach(), box
+
+
+@pytest.mark.parametrize(
+    "fn", [lambda z: (z - 1).abs().sum(1), lambda z: z.argmax(1) != 0, torch.sin, torch.sign]
+)
+@pytest.mark.parametrize(("of_z", "of_loss"), [(1024, 1), (1 / 1024, 1), (1, 1024), (1, 1 / 1024)])
+def test_the_scales_of_z_and_of_the_loss_do_not_matter(fn, of_z, of_loss):
+    points = torch.randn(20, 32, 3)
+
+    def gradients(of_z, of_loss):
+        box, z = BlackBox(lambda z: fn(z / of_z) * of_loss, seed=0), points.clone().requires_grad_()
+        for each in z:
+            box(each * of_z).sum().backward()
+        return z.grad / of_loss
+
+    assert_close(gradients(of_z, of_loss), gradients(1, 1))
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0, 1e-6])
+def test_sigma_narrows_as_a_smooth_loss_converges(start):
+    target = torch.randn(32, 2)
+    z, box = fitted(lambda z: (z - target).norm(dim=1), start * torch.randn(32, 2), 400)
+    assert (z - target).norm(dim=1).median() < 0.01 and box.sigma < 0.02
+
+
+def test_a_large_offset_of_z_does_not_widen_sigma():
+    target = 1000 + torch.randn(32, 2)
+    assert (
+        fitted(lambda z: (z - target).norm(dim=1), 1000 + torch.randn(32, 2))[0] - target
+    ).abs().median() < 0.1
+
+
+@pytest.mark.parametrize("batch_dims", [0, 1])
+def test_a_plateau_that_is_far_wider_than_z_is_crossed(batch_dims):
+    def stairs(z):
+        each = (z.round() - 2).abs().sum(1)
+        return each if batch_dims else each.mean()
+
+    z, _ = fitted(stairs, 1e-3 * torch.randn(8, 2), 300, batch_dims=batch_dims)
+    assert (z.round() == 2).all()
+
+
+def test_sigma_shrinks_into_a_narrow_domain():
+    start = torch.randn(32, 2)
+    z, box = fitted(
+        lambda z: (z - start).sum(1) + 0 * (1e-3 - (z - start).abs()).log().sum(1), start, 40, 1e-5
+    )
+    assert (z - start).mean() < -1e-5 and box.diagnostics["non_finite"] < 0.6
+
+
+def test_a_small_target_is_hit_though_successes_are_rare_at_first():
+    model, truth = nn.Linear(4, 2), 0.3 * torch.randn(4, 2)
+    box, adam = BlackBox(lambda z, to: (z - to).norm(dim=1) > 0.1), torch.optim.Adam(model.parameters(), 0.01)
+    for x in torch.randn(250, 64, 4):
+        adam.zero_grad()
+        (misses := box(model(x), x @ truth).mean()).backward()
+        adam.step()
+    assert misses < 0.1
+
+
+def test_a_smooth_layer_in_the_middle_is_not_smoothed_away():
+    target = 0.7 * torch.randn(64, 3).tanh()
+    z, _ = fitted(
+        lambda z: (6 * z).sin(), torch.randn(64, 3), after=lambda out: F.mse_loss(out, target), lr=0.02
+    )
+    assert F.mse_loss((6 * z).sin(), target) < 1e-3
+
+
+def test_a_good_model_is_not_harmed_while_sigma_is_found():
+    y = torch.randint(5, (256,))
+    z, _ = fitted(lambda z: (z - y[:, None]).abs().sum(1), y[:, None] + 0.01 * torch.randn(256, 2), 30, 0.002)
+    assert (z - y[:, None]).std() < 0.008
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_classes_are_learnt_from_the_sum_of_two(seed):
+    torch.manual_seed(seed)
+    means, model = torch.randn(10, 30), nn.Linear(30, 10)
+    box = BlackBox(lambda z, total: z.argmax(-1).sum(1) != total, n_particles=64)
+    adam = torch.optim.Adam(model.parameters(), 0.02)
+    for y in torch.randint(10, (250, 64, 2)):
+        adam.zero_grad()
+        box(model(means[y] + torch.randn(64, 2, 30)), y.sum(1)).mean().backward()
+        adam.step()
+    assert model(means).argmax(1).tolist() == list(range(10))
+
+
+def test_a_constant_function_gets_no_gradient_a_warning_and_no_endless_sigma():
+    start = torch.randn(32, 2)
+    with pytest.warns(UserWarning, match="no gradient for 30 steps"):
+        z, box = fitted(lambda z: 0 * z.sum(1), start, 120)
+    assert torch.equal(z, start) and 1 < box.sigma < 4
+
+
+def test_a_linear_function_does_not_inflate_sigma_and_a_given_one_stays():
+    assert fitted(lambda z: z.sum(1), torch.randn(32, 2), lr=1e-3)[1].sigma < 3
+    box = fitted(lambda z: z.abs().sum(1), torch.randn(32, 2), 20, sigma=0.25, beta=2)[1]
+    assert (box.sigma, box.beta) == (0.25, 2)
