@@ -38,10 +38,14 @@ class Router(nn.Module):
         )
         return tokens.input_ids, tokens.attention_mask, torch.tensor([label for _, label in texts])
 
+    def likeness(self, ids: Tensor, mask: Tensor) -> Tensor:
+        """Of each text to each topic's name."""
+        vectors = F.normalize((self.encoder(ids, mask).last_hidden_state * mask[..., None]).sum(1))
+        return vectors[len(questions.TOPICS) :] @ vectors[: len(questions.TOPICS)].T
+
     def forward(self, ids: Tensor, mask: Tensor, labels: Tensor) -> Tensor:
         """The rank of each text's own topic, from 1."""
-        vectors = F.normalize((self.encoder(ids, mask).last_hidden_state * mask[..., None]).sum(1))
-        likeness = vectors[-len(labels) :] @ vectors[: -len(labels)].T
+        likeness = self.likeness(ids, mask)
         return (likeness >= likeness.gather(1, labels[:, None])).sum(1)
 
     def score(self, *batch: Tensor) -> Tensor:

@@ -97,6 +97,57 @@ def test_the_pretrained_encoder_is_tuned_by_both_methods(run, monkeypatch):
     assert len(tuned) == 2 and set(tuned) != {untuned} and min(map(float, tuned)) > float(untuned) - 0.05
 
 
+def means(output):
+    return {name: float(figure) for name, figure in re.findall(r"(?m)^(.+): mean ([\d.e-]+)", output)}
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "methods", "bound"),
+    [
+        ("shortest_path.py", ["--degrees", "6"], 5, 16),
+        ("knapsack.py", [], 3, 30),
+        ("scheduling.py", [], 3, 16),
+        ("aiming.py", [], 2, 0.4),
+        ("portfolio.py", ["--validate"], 3, 3.2),
+    ],
+)
+def test_a_black_box_example_learns_and_its_peers_run(run, monkeypatch, name, arguments, methods, bound):
+    monkeypatch.syspath_prepend(ROOT / "examples/black_box")
+    arguments = f"black_box/{name}", *arguments, "--seeds", "1", "--steps"
+    first = means(run(*arguments, "1", "--peers"))
+    assert len(first) == methods and means(run(*arguments, "150"))["BlackBox"] < bound < first["BlackBox"]
+
+
+def test_digits_are_learnt_from_their_sums(run, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples/black_box")
+    assert means(run("black_box/digit_sum.py", "--seeds", "0", "--steps", "300"))["BlackBox"] > 75
+
+
+def test_dijkstra_finds_the_routes_that_the_table_has(run, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples/black_box")
+    import routes
+    import shortest_path
+
+    predicted, costs = torch.randn(2, 200, routes.EDGES)
+    found = torch.from_numpy(shortest_path.driven(predicted, costs))
+    torch.testing.assert_close(found, routes.driven(predicted, costs))
+
+
+def test_the_whole_encoder_is_tuned_through_a_black_box(run, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples/black_box")
+    import encoder
+    import questions
+
+    monkeypatch.setattr(questions, "TOPICS", dict(list(questions.TOPICS.items())[1:4]))
+    train, validation, _ = questions.load()
+    try:
+        job = encoder.job(0, train, validation)
+    except OSError as error:
+        pytest.skip(f"The Hugging Face hub is out of reach: {error}")
+    job.steps, untuned = 6, job.result()
+    assert encoder.training.black_box(job) > untuned
+
+
 @pytest.mark.parametrize("name", ["paper.py", "pictures.py"])
 def test_the_pictures_of_the_docs_are_drawn(run, name, tmp_path):
     run(name, "--out", "drawn")

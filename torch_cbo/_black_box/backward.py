@@ -18,7 +18,8 @@ class Pass:
     samples: int
     sigma: float
     beta: float | None
-    report: Callable[[Reading, dict[str, float]], None] | None
+    report: Callable[[Reading, dict[str, float]], float] | None  # It returns `factor`.
+    factor: float = 1.0  # On the gradient.
 
     def gradient(self, incoming: Tensor, own: Tensor, outputs: Tensor, offsets: Tensor) -> Tensor:
         losses = swarm.losses_of(outputs, own, incoming, self.samples)
@@ -35,8 +36,8 @@ class Pass:
                 "non_finite": float(gaps.isnan().double().mean()),
                 "flat": float((gaps.nan_to_num().amax(-1) == 0).double().mean()),
             }
-            report(reading, diagnostics)
-        return swarm.gradient(offsets, self.sigma, losses, weights)
+            self.factor = report(reading, diagnostics)
+        return swarm.gradient(offsets, self.sigma / self.factor, losses, weights)
 
 
 class WithGradient(torch.autograd.Function):

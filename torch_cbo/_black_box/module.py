@@ -158,7 +158,7 @@ class BlackBox(nn.Module):
                 "parameter of fn requires one. Join all that is to be trained into z, and detach the rest.",
             )
 
-    def _learn(self, size: float, reading: rule.Reading, diagnostics: dict[str, float]) -> None:
+    def _learn(self, size: float, reading: rule.Reading, diagnostics: dict[str, float]) -> float:
         """From the σ of that call, so that several calls before one backward pass do not add up."""
         state = rule.State(diagnostics["sigma"], *self._rule.tolist())
         state = state if self._settings["sigma"] else rule.updated(state, reading, size)
@@ -176,3 +176,5 @@ class BlackBox(nn.Module):
                 f"CBO's BlackBox has given no gradient for {_FLAT_STEPS} steps: at no sigma that it tried "
                 "did the particles' losses differ. Check that fn's output depends on z, and is finite.",
             )
+        # Gradients go by 1 / σ. The one before a wide start would otherwise rule Adam's momentum for long.
+        return diagnostics["sigma"] / state.sigma if state.narrow_spread else 1.0
