@@ -1,0 +1,54 @@
+"""What each fast path of the scorer earns: a step without it, over a step with it."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from common import Turns, parser, table
+from zoo import optimizer_for
+from zoo_models import ZOO
+
+from torch_cbo._closure import batched, scorer
+from torch_cbo._closure.replay import rewinding
+
+
+def _no_kernels(file: str) -> AbstractContextManager[Any]:
+    def is_kept(kernel: Any) -> bool:
+        return not getattr(kernel, "func", kernel).__module__.endswith(file)
+
+    return patch.object(batched, "KERNELS", {f: k for f, k in batched.KERNELS.items() if is_kept(k)})
+
+
+_MODELS = {"linear": "mlp", "classes": "mlp", "convolution": "cnn", "pooling": "cnn", "recurrent": "lstm"}
+_MODELS |= {"attention": "transformer", "norms": "transformer", "lookup": "embedding"}
+# For each: the model, and what takes the fast path out.
+PATHS: dict[str, tuple[str, Callable[[], AbstractContextManager[Any]]]] = {
+    **{f"kernels/{file}.py": (model, partial(_no_kernels, file)) for file, model in _MODELS.items()},
+    "the loop's shortcuts": (
+        "mlp-looped",
+        partial(patch.object, scorer._Scoring, "_looped_with_shortcuts", lambda _: None),
+    ),
+    "replay/rewinding.py": ("vit-looped", partial(patch.object, rewinding, "_WORTHWHILE", math.inf)),
+}
+
+
+def row(name: str) -> list[str]:
+    model, removed = PATHS[name]
+    torch.manual_seed(0)
+    fast, slow = ((optimizer_for(animal := ZOO[model]()), animal.loss) for _ in range(2))
+
+    def without() -> None:
+        with removed():
+            slow[0].step(slow[1])
+
+    turns = Turns({"with": partial(fast[0].step, fast[1]), "without": without}, 3)
+    return [name, model, f"{turns.ratio('without', 'with'):.2f}"]
+
+
+if __name__ == "__main__":
+    parser(__doc__).parse_args()
+    table(["fast path", "model", "a step without it, over one with it"], map(row, PATHS))
