@@ -99,7 +99,7 @@ class AdaptiveConsensus(Adaptive):
         mirrored = next(iter(before.buffers.values())).mirrored
         reading = probes.read(
             losses.tolist(), bool(size.has_center), bool(size.has_path), mirrored, self._pace
-        )
+        )._replace(is_low_rank=self.unwrapped.settings.rank is not None)
         if not before.steps:
             reading = reading._replace(starts_at_zero=not any(map(Tensor.any, before.consensus.values())))
         self._carry_out(decision := rule.decide(size, reading), losses, losses)
@@ -109,7 +109,7 @@ class AdaptiveConsensus(Adaptive):
             self._look_inside_domain()
         elif is_flat and round(size.factor) >= rule.PLATEAU_FACTOR:
             self._look_past_plateau(2 ** (before.steps % 8))
-        if not decision.stay and pair > 0 and self.unwrapped.settings.rank is None:  # A move has full rank.
+        if not decision.stay and pair > 0 and not reading.is_low_rank:  # A move has full rank.
             self._probe_path(pair, probes.offsets_of(before, pair) if size.has_path else [])
         if decision.stay or self.size.steps % _CENTER_EVERY == 0 or is_flat or reading.finite < 0.5:
             self._probe_center()

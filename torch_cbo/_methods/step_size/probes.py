@@ -32,6 +32,7 @@ class Reading(NamedTuple):
     has_path: bool
     slope: int | None  # 1 if the loss still falls along the path, and −1 if it rises.
     starts_at_zero: bool = False
+    is_low_rank: bool = False
 
     def slope_or(self, size: Any) -> float:
         """Without a path, the loss at the centre stands in. A probe that failed leaves the trend as it is."""

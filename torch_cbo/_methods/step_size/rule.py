@@ -22,6 +22,11 @@ class Decision(NamedTuple):
     stay: bool = False  # The particles were too far out to say where the consensus should go.
 
 
+def _low(reading: Reading) -> float:
+    """A low-rank swarm has no path to show when it has grown too wide, so it stops growing earlier."""
+    return _LOW / 2 if reading.is_low_rank else _LOW
+
+
 def _high(reading: Reading) -> float:
     """A small swarm averages out little of its batch's noise, and so has a narrower band."""
     return min(max(curvature_unit(reading.n_particles), _LOW), _HIGH)
@@ -73,14 +78,14 @@ def _is_rough(size: Size) -> bool:
 def follow_the_trend(size: Size, reading: Reading) -> float:
     """Toward the band, as fast as the trend is clear. On a rough loss the path decides by itself."""
     growth = 0.4 * size.trend**2 * reading.slope_or(size)
-    is_free = reading.has_path and _is_rough(size)
+    is_free, low = reading.has_path and _is_rough(size), _low(reading)
     if size.trend <= 0:
         return growth * (
             reading.has_path and (size.curvature > _high(reading) or (is_free and size.factor > 1))
         )
     if is_free and size.factor < _ROUGH_FACTOR:
         return min(growth, math.log(_ROUGH_FACTOR / size.factor))
-    return min(growth, math.log(_LOW / max(size.curvature, 1e-9))) if size.curvature < _LOW else 0.0
+    return min(growth, math.log(low / max(size.curvature, 1e-9))) if size.curvature < low else 0.0
 
 
 def grow_on_a_plane(size: Size, reading: Reading) -> float:
@@ -89,7 +94,7 @@ def grow_on_a_plane(size: Size, reading: Reading) -> float:
 
 def grow_out_of_noise(size: Size, reading: Reading) -> float:
     """A swarm that sees more bumps than slope cannot show a trend either."""
-    is_narrow = size.curvature < _LOW and size.factor < _ROUGH_FACTOR
+    is_narrow = size.curvature < _low(reading) and size.factor < _ROUGH_FACTOR
     return _SLOW * (_is_rough(size) and is_narrow and size.trend > -0.1)
 
 
