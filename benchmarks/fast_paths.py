@@ -24,7 +24,7 @@ def _no_kernels(file: str) -> AbstractContextManager[Any]:
 
 
 _MODELS = {"linear": "mlp", "classes": "mlp", "convolution": "cnn", "pooling": "cnn", "recurrent": "lstm"}
-_MODELS |= {"attention": "transformer", "norms": "transformer", "lookup": "embedding"}
+_MODELS |= {"attention": "transformer", "norms": "resnet18-training", "lookup": "embedding"}
 # For each: the model, and what takes the fast path out.
 PATHS: dict[str, tuple[str, Callable[[], AbstractContextManager[Any]]]] = {
     **{f"kernels/{file}.py": (model, partial(_no_kernels, file)) for file, model in _MODELS.items()},
@@ -32,7 +32,10 @@ PATHS: dict[str, tuple[str, Callable[[], AbstractContextManager[Any]]]] = {
         "mlp-looped",
         partial(patch.object, scorer._Scoring, "_looped_with_shortcuts", lambda _: None),
     ),
-    "replay/rewinding.py": ("vit-looped", partial(patch.object, rewinding, "_WORTHWHILE", math.inf)),
+    "replay/rewinding.py": (
+        "resnet18-head-looped",
+        partial(patch.object, rewinding, "_WORTHWHILE", math.inf),
+    ),
 }
 
 

@@ -6,6 +6,7 @@ that `step` does. Pair k is the particles 2k and 2k + 1.
 
 import math
 from collections.abc import Iterable
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -50,8 +51,9 @@ def read(losses: list[float], has_center: bool, has_path: bool, mirrored: bool, 
         slope = (probe[0] < probe[1]) - (probe[0] > probe[1])
     if has_center and math.isfinite(loss := pairs.pop()[0]):
         center = loss
-    finite = [loss for pair in pairs for loss in pair if math.isfinite(loss)]
-    curvature, roughness = _shape([pair for pair in pairs if math.isfinite(sum(pair))], center, mirrored)
+    finite = list(filter(math.isfinite, chain(*pairs)))
+    whole = pairs if len(finite) == 2 * len(pairs) else [pair for pair in pairs if math.isfinite(sum(pair))]
+    curvature, roughness = _shape(whole, center, mirrored)
     return Reading(
         n_particles=len(losses),
         finite=len(finite) / (2 * len(pairs)),
@@ -73,7 +75,7 @@ def _shape(
     if not pairs:
         return None, None
     means = [(a + b) / 2 for a, b in pairs]
-    mean, slope = sum(means) / len(means), math.hypot(*(a - b for a, b in pairs)) / 2 / math.sqrt(len(pairs))
+    mean, slope = sum(means) / len(means), math.dist(*zip(*pairs, strict=True)) / 2 / math.sqrt(len(pairs))
     deviation = math.dist(means, [mean] * len(means)) / math.sqrt(max(len(means) - 1, 1))
     if not mirrored:  # Unrelated particles cannot tell a slope from a bump.
         slope, deviation = slope * math.sqrt(2), 0.0
@@ -103,9 +105,18 @@ def put(swarm: Swarm, pair: int, offsets: Iterable[Tensor]) -> None:
 def scaled(parts: list[Tensor], length: float) -> list[Tensor]:
     """A vector in several parts, at this length. No value is read back from the device."""
     norms = [torch.linalg.vector_norm(part) for part in parts]
-    norm = norms[0] if len(norms) == 1 else torch.stack([n.to(norms[0]) for n in norms]).norm()
-    times = (length / norm).nan_to_num_(posinf=0.0)
-    return [part * times.to(part) for part in parts]
+    norm = (
+        norms[0]
+        if len(norms) == 1
+        else torch.linalg.vector_norm(torch.stack([_as(norms[0], n) for n in norms]))
+    )
+    times = (norm.reciprocal_() if length == 1 else norm.reciprocal_().mul_(length)).nan_to_num_(posinf=0.0)
+    return [part * _as(part, times) for part in parts]
+
+
+def _as(like: Tensor, value: Tensor) -> Tensor:
+    """`to` takes several times as long to find that there is nothing to do."""
+    return value if value.dtype is like.dtype and value.device == like.device else value.to(like)
 
 
 def next_path(path: list[Tensor], move: list[Tensor], length: float) -> list[Tensor]:
