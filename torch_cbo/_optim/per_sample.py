@@ -90,7 +90,7 @@ class _MeanScorer:
         means = (scores.losses if counted.all() else scores.losses[:, counted]).mean(1)
         uses = uses_of(settings, {**scores.reads, **{id(settings.params[index]): None for index in shared}})
         own = as_float(self._own.cpu().double().mean())
-        return Outcome(means, own, set_weights, uses, getattr(scores, "scoring", ""))
+        return Outcome(means, own, set_weights, uses, scores.scoring)
 
     def _check_rows(self, swarm: Swarm) -> None:
         """Each layer by itself when the closure's operations are new, and all together now and then."""
