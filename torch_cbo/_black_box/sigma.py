@@ -11,7 +11,7 @@ from torch import Tensor
 
 _START = 2.0  # σ at the first call, in deviations of z.
 _LOW, _HIGH = 0.125, 0.25  # The band for the rise over the spread.
-_WIDE = 25.0  # How much wider a search for rare successes starts.
+_WIDE = 60.0  # How much wider a search for rare successes starts.
 _ULPS = 16
 _SEARCH = 40  # Steps in one round of the search for a σ at which anything changes.
 
