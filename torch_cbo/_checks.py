@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import os
 import warnings
 from numbers import Integral, Real
 from types import ModuleType
@@ -51,6 +52,11 @@ def whole(name: str, value: Any, least: float = -math.inf) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least:g}, got {value!r}.")
     return int(value)
+
+
+def worker_count(workers: Any) -> int:
+    """-1 stands for all cores."""
+    return (os.cpu_count() or 1) if workers == -1 else whole("workers", workers, 1)
 
 
 def one_of(name: str, value: Any, *options: Any) -> Any:

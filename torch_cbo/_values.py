@@ -1,6 +1,7 @@
 """What passes in and out of a closure: its loss, the weights, and tensors inside containers."""
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -8,6 +9,13 @@ import torch
 from torch import Tensor
 
 Closure = Callable[[], Any]
+ULPS = 16  # What another order of summation may add.
+
+
+@cache
+def resolution(dtype: torch.dtype) -> float:
+    """The relative error that a result in this type may have."""
+    return torch.finfo(dtype).eps * (ULPS if dtype.itemsize > 2 else 1)
 
 
 def as_loss(value: Any, source: str = "The closure") -> Tensor:

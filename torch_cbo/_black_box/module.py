@@ -6,12 +6,13 @@ from functools import partial
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
 from .. import _checks, _process
 from .._core.noise import choose_seed, generator_for
+from .._core.swarm import working_dtype
 from .._internals import never_compiled
+from .._optim.processes import Team
 from .._values import tensors_in
 from . import sigma as rule
 from . import swarm
@@ -88,9 +89,8 @@ class BlackBox(nn.Module):
         self.register_buffer("sigma", torch.tensor(self._settings["sigma"] or 0.0))
         self.register_buffer("beta", torch.tensor(self._settings["beta"] or 0.0))
         self.register_buffer("_rule", torch.zeros(len(rule.State._fields) - 1))
-        self.register_buffer(
-            "_counters", torch.tensor([choose_seed(seed) % 2**63, 0])
-        )  # The seed, and calls.
+        # The seed, and the number of calls.
+        self.register_buffer("_counters", torch.tensor([choose_seed(seed) % 2**63, 0]))
         self.diagnostics: dict[str, float] = {}
         self._forget()
 
@@ -135,7 +135,7 @@ class BlackBox(nn.Module):
         center, settings, (seed, calls) = z.detach(), self._settings, self._counters.tolist()
         deviation, size = rule.scales(center)
         sigma = settings["sigma"] or rule.usable(float(self.sigma), center, deviation, size)
-        rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+        rank = Team.current("data").rank
         samples, generator = z.shape[: call.batch_dims].numel(), generator_for((seed, calls, rank), z.device)
         offsets, held = swarm.draw(center, samples, settings["n_particles"], generator, calls)
         replays = self._form.apply(partial(Replays, z=center), call.mapped(detached))
@@ -168,7 +168,7 @@ class BlackBox(nn.Module):
             (self._rule, state[1:]),
         ):
             # In float32 at least, even if the model was cast to half precision.
-            buffer.data = torch.tensor(value, dtype=widened(buffer).dtype, device=buffer.device)
+            buffer.data = torch.tensor(value, dtype=working_dtype(buffer), device=buffer.device)
         self.diagnostics = diagnostics
         if state.flat_steps == _FLAT_STEPS:
             self._scorer.warner.once(

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .._checks import Warner
+from .._values import ULPS
 from . import workers
 from .replays import Replays
 
 _LEAK = 0.01  # How far a held sample's output may move, as a share of the particles' typical move.
-_ULPS = 16  # What another order of summation may add.
 _TIPPED = 0.02  # The share of samples in which rounding may tip an argmax the other way.
 _ALONE_EVERY = 16  # Calls, after which a stack leaves its last particle to a call of its own.
 _MIXES = (
@@ -29,7 +29,7 @@ _MIXES = (
 def _differs(right: Tensor, other: Tensor, allowed: Tensor) -> Tensor:
     """For each sample of two outputs (B, k). Values that are not finite all count as the same."""
     right, other = (part.nan_to_num(math.nan, math.nan, math.nan) for part in (right, other))
-    rounding = _ULPS * torch.finfo(right.dtype).eps * right.nan_to_num().abs().amax(-1, keepdim=True)
+    rounding = ULPS * torch.finfo(right.dtype).eps * right.nan_to_num().abs().amax(-1, keepdim=True)
     return (((right - other).abs() > allowed + rounding) | (right.isnan() != other.isnan())).any(-1)
 
 

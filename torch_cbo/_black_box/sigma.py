@@ -6,13 +6,13 @@ Nothing here depends on the scale of z, or on the scale, the level or the sign o
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
+
+from .._values import resolution
 
 _START = 2.0  # σ at the first call, in deviations of z.
 _LOW, _HIGH = 0.125, 0.25  # The band for the rise over the spread.
 _WIDE = 60.0  # How much wider a search for rare successes starts.
-_ULPS = 16
 _SEARCH = 40  # Steps in one round of the search for a σ at which anything changes.
 
 
@@ -51,7 +51,7 @@ def scales(z: Tensor) -> tuple[float, float]:
 def usable(sigma: float, z: Tensor, deviation: float, size: float) -> float:
     """The σ for this call, given the stored one, which is 0 at first. It stays above the rounding of z."""
     sigma = sigma or _START * (deviation if deviation > 1e-3 * size else size) or 1.0
-    return max(sigma, torch.finfo(z.dtype).eps * size * (_ULPS if z.dtype.itemsize > 2 else 1))
+    return max(sigma, resolution(z.dtype) * size)
 
 
 def _ratio(reading: Reading) -> float:

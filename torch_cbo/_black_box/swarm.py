@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from .._core.swarm import working_dtype
 from .._core.update import product
-from .._core.weighting import SHARPNESS, Weights, by_spread, gibbs, spread_of
+from .._core.weighting import SHARPNESS, Weights, gibbs, spread_of
 from .sigma import Reading
 
 _HELD = 4  # At most so many samples stay at z in the last pair of particles, for the scorer's check.
@@ -61,7 +61,7 @@ def losses_of(outputs: Tensor, own: Tensor, incoming: Tensor, samples: int) -> L
 
 def read(losses: Losses, outputs: Tensor, own: Tensor) -> Reading:
     gaps, center = losses.gaps[counted := losses.scale > 0], losses.own[counted]
-    rises, spread = gaps.nanmean(-1) - center, spread_of(gaps)
+    rises = gaps.nanmean(-1) - center
     bend = moved = level = 0.0
     if not losses.is_final:
         bend = float((rises.abs() / gaps.std(-1)).nanmedian().nan_to_num())
@@ -70,7 +70,7 @@ def read(losses: Losses, outputs: Tensor, own: Tensor) -> Reading:
         level = 1 - float(differs.sum() / (len(outputs) * differs.any(0).sum()).clamp(min=1))
     return Reading(
         samples=len(gaps),
-        spread=spread if spread > 1e-300 else 0.0,
+        spread=spread_of(gaps),
         rise=float(rises.nanmean().nan_to_num()),
         bend=bend,
         ties=float((gaps.sort().values.diff() == 0).double().mean()),
@@ -82,10 +82,9 @@ def read(losses: Losses, outputs: Tensor, own: Tensor) -> Reading:
 
 
 def weigh(losses: Losses, reading: Reading, beta: float | None) -> Weights:
-    gaps = losses.gaps.where(losses.scale[:, None] > 0, math.nan)
-    return (
-        by_spread(gaps, SHARPNESS + _SHARPNESS_OF_TIES * reading.ties) if beta is None else gibbs(gaps, beta)
-    )
+    if beta is None:
+        beta = (SHARPNESS + _SHARPNESS_OF_TIES * reading.ties) / reading.spread if reading.spread else 0.0
+    return gibbs(losses.gaps.where(losses.scale[:, None] > 0, math.nan), beta)
 
 
 def gradient(offsets: Tensor, sigma: float, losses: Losses, weights: Weights) -> Tensor:

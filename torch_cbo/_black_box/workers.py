@@ -5,7 +5,6 @@ call did, and only the results need to be picklable.
 """
 
 import multiprocessing
-import os
 import pickle
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -20,7 +19,7 @@ _job: list[Callable[[int], Tensor]] = []  # Only ever filled in a worker.
 
 
 def checked(workers: Any) -> int:
-    count = (os.cpu_count() or 1) if workers == -1 else _checks.whole("workers", workers, 1)
+    count = _checks.worker_count(workers)
     if count > 1 and "fork" not in multiprocessing.get_all_start_methods():
         raise ValueError(
             f"workers={workers} needs a system that can fork. Pass batched=True, and share rows out in fn."
@@ -34,7 +33,7 @@ def _begin(job: Callable[[int], Tensor]) -> None:
 
 
 def _run(index: int) -> bytes:
-    return pickle.dumps(_job[0](index).clone())  # torch would send the tensor through shared memory.
+    return pickle.dumps(_job[0](index))  # torch would send the tensor through shared memory.
 
 
 def run(job: Callable[[int], Tensor], count: int, workers: int) -> list[Tensor]:

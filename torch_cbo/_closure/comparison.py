@@ -1,17 +1,16 @@
 """Whether two losses differ: by enough to matter to the Gibbs weights, and by more than rounding can."""
 
 import math
-from functools import cache
 
 import torch
 from torch import Tensor
 
+from .._values import resolution
 from .loop import Loop
 from .losses import Losses, as_number
 from .replay.recording import Recording
 
 _SHARE = 0.02  # Of the spread of the swarm's losses: a difference that changes a weight by a few percent.
-_ULPS = 16  # What another order of summation may add.
 _SAMPLE = 6  # Particles that an investigation begins with.
 _MARGIN = 3  # Times the rounding noise that was seen.
 
@@ -21,12 +20,6 @@ def _gap(a: float, b: float) -> float:
     if math.isfinite(a) and math.isfinite(b):
         return abs(a - b)
     return math.inf if math.isfinite(a) or math.isfinite(b) else 0.0
-
-
-@cache
-def _resolution(dtype: torch.dtype) -> float:
-    """The relative error that a result in this type may have."""
-    return torch.finfo(dtype).eps * (_ULPS if dtype.itemsize > 2 else 1)
 
 
 def _products_may_be_coarse(device: torch.device) -> bool:
@@ -46,7 +39,7 @@ class Comparison:
         self._dtypes = [dtype for dtype in recording.watcher.dtypes if dtype.is_floating_point]
         # A coarse type is summed in float32, and only rounded to itself at the end.
         sums = (torch.promote_types(dtype, torch.float32) for dtype in self._dtypes)
-        self._relative = max(map(_resolution, {*sums, *[own.dtype] * own.is_floating_point()}))
+        self._relative = max(map(resolution, {*sums, *[own.dtype] * own.is_floating_point()}))
 
     def agree(self, right: float, other: float, allowed: float = 0.0) -> bool:
         gap = _gap(right, other)
@@ -71,9 +64,9 @@ class Comparison:
 
     def roughness(self) -> float:
         """The relative error of the coarsest arithmetic in the closure."""
-        errors = [_resolution(dtype) for dtype in self._dtypes]
+        errors = [resolution(dtype) for dtype in self._dtypes]
         if torch.float32 in self._dtypes and _products_may_be_coarse(self._recording.params[0].device):
-            errors.append(_resolution(torch.float16))  # TF32 has its digits.
+            errors.append(resolution(torch.float16))  # TF32 has its digits.
         return max(errors)
 
     def _noise(self, weights: list[Tensor], right: float) -> float:

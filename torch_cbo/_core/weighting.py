@@ -50,14 +50,15 @@ def by_sample_size(losses: Tensor) -> Weights:
 
 
 def spread_of(losses: Tensor) -> float:
-    """The root mean square of the finite losses about each row's mean; NaN if there are none."""
+    """The root mean square of the finite losses about each row's mean; 0 if they show none."""
     finite = losses.nan_to_num(math.nan, math.nan, math.nan)
-    return finite.sub_(finite.nanmean(-1, keepdim=True)).square_().nanmean().sqrt().view(1).tolist()[0]
+    spread = finite.sub_(finite.nanmean(-1, keepdim=True)).square_().nanmean().sqrt().view(1).tolist()[0]
+    return spread if spread > 1e-300 else 0.0
 
 
-def by_spread(losses: Tensor, sharpness: float = SHARPNESS) -> Weights:
+def by_spread(losses: Tensor) -> Weights:
     """Gibbs weights for many rows, with one β from their spread. A row that varies more pulls more."""
-    return gibbs(losses, sharpness / spread if (spread := spread_of(losses)) > 1e-300 else 0.0)
+    return gibbs(losses, SHARPNESS / spread if (spread := spread_of(losses)) else 0.0)
 
 
 def best_alone(losses: Tensor) -> Weights:

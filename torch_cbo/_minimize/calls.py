@@ -1,7 +1,6 @@
 """One call of the user's function: what it is handed, and in which process it runs."""
 
 import multiprocessing
-import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -72,7 +71,7 @@ def pool(workers: Any, payload: Any) -> Iterator[Map | None]:
     if callable(workers):
         yield workers
         return
-    count = (os.cpu_count() or 1) if workers == -1 else _checks.whole("workers", workers, 1)
+    count = _checks.worker_count(workers)
     if workers == 1:
         yield None
         return

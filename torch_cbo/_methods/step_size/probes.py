@@ -105,18 +105,9 @@ def put(swarm: Swarm, pair: int, offsets: Iterable[Tensor]) -> None:
 def scaled(parts: list[Tensor], length: float) -> list[Tensor]:
     """A vector in several parts, at this length. No value is read back from the device."""
     norms = [torch.linalg.vector_norm(part) for part in parts]
-    norm = (
-        norms[0]
-        if len(norms) == 1
-        else torch.linalg.vector_norm(torch.stack([_as(norms[0], n) for n in norms]))
-    )
-    times = (norm.reciprocal_() if length == 1 else norm.reciprocal_().mul_(length)).nan_to_num_(posinf=0.0)
-    return [part * _as(part, times) for part in parts]
-
-
-def _as(like: Tensor, value: Tensor) -> Tensor:
-    """`to` takes several times as long to find that there is nothing to do."""
-    return value if value.dtype is like.dtype and value.device == like.device else value.to(like)
+    norm = norms[0] if len(norms) == 1 else torch.stack([n.to(norms[0]) for n in norms]).norm()
+    times = (length / norm).nan_to_num_(posinf=0.0)
+    return [part * times.to(part) for part in parts]
 
 
 def next_path(path: list[Tensor], move: list[Tensor], length: float) -> list[Tensor]:

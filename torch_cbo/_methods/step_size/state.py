@@ -16,12 +16,13 @@ class Size(NamedTuple):
     lr: float  # What a schedule is measured against.
     factor: float = 1.0
     steps: float = 0  # Those that moved the consensus.
-    curvature: float = 0.0  # This and the next four are running means of what a `Reading` has.
+    curvature: float = 0.0  # This and the next two are running means of what a `Reading` has.
     roughness: float = 0.0
     ties: float = 0.0
+    # The last loss at the centre. Before the first move it is the last rise; per sample, the last agreement.
     center: float = 0.0
-    trend: float = 0.0  # Of the slope.
-    improved: float = 0  # 1 if the last loss at the centre was below its running mean, and −1 if above.
+    trend: float = 0.0  # A running mean of the slope.
+    improved: float = 0  # 1 if the last loss at the centre was below the one before, and −1 if above.
     has_center: float = 0  # 1 if the last pair of particles is a probe at the centre.
     has_path: float = 0  # 1 if the pair before it is a probe along the path.
 
