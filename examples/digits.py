@@ -26,6 +26,19 @@ def mlp(*widths: int) -> nn.Module:
     return nn.Sequential(nn.Flatten(), *hidden, nn.Linear(widths[-1], 10))
 
 
+class RowTransformer(nn.Module):
+    """One encoder layer, whose tokens are the image's 28 rows."""
+
+    def __init__(self, width: int = 32, hidden: int = 64) -> None:
+        super().__init__()
+        self.embed, self.positions = nn.Linear(28, width), nn.Parameter(torch.randn(28, width))
+        self.encoder = nn.TransformerEncoderLayer(width, 2, hidden, dropout=0.0, batch_first=True)
+        self.head = nn.Linear(width, 10)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.head(self.encoder(self.embed(x[:, 0]) + self.positions).mean(1))
+
+
 MODELS: dict[str, Callable[[], nn.Module]] = {
     "wide": lambda: mlp(256),
     "deep": lambda: mlp(256, 128),
@@ -33,6 +46,7 @@ MODELS: dict[str, Callable[[], nn.Module]] = {
     "features": fixed_features,
     "linear": lambda: nn.Sequential(nn.Flatten(), nn.Linear(784, 10)),
     "mlp": lambda: mlp(32),
+    "transformer": RowTransformer,
     "cnn": lambda: nn.Sequential(
         *(nn.Conv2d(1, 4, 5), nn.ReLU(), nn.MaxPool2d(2)),
         *(nn.Conv2d(4, 12, 5), nn.ReLU(), nn.MaxPool2d(2)),

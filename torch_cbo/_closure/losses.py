@@ -19,8 +19,14 @@ def _uneven(count: int) -> Tensor:
 
 
 def digest(samples: Tensor) -> Tensor:
-    """One number for the checks from losses (..., B): a mean with uneven weights, so that order counts."""
-    return samples.cpu().double() @ _uneven(samples.shape[-1])
+    """One number for the checks from losses (..., B): a mean with uneven weights, so that order counts.
+
+    A loss that is not finite counts as 0 unless all are so, since it would hide a fault in the others.
+    """
+    samples, weights = samples.cpu().double(), _uneven(samples.shape[-1])
+    if all(map(math.isfinite, (plain := samples @ weights).view(-1).tolist())):
+        return plain
+    return torch.where(samples.isfinite().any(-1), samples.nan_to_num(0, 0, 0) @ weights, plain)
 
 
 def as_number(loss: Tensor | float) -> float:

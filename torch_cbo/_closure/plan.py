@@ -38,10 +38,12 @@ class Shown(Enum):
 
 
 def kind_of(recording: Recording) -> Any:
-    """Its code, the torch functions and dtypes that it uses, and whether its modules are training."""
+    """Its code, the torch functions and dtypes that it uses, whether its modules are training, and which
+    parameters differ by particle."""
     closure, watcher = recording.parts[0][1], recording.watcher
     code = getattr(getattr(closure, "func", closure), "__code__", type(closure))
-    return code, frozenset((*watcher.functions, *watcher.dtypes, *(m.training for m in recording.modules)))
+    uses = frozenset((*watcher.functions, *watcher.dtypes, *(m.training for m in recording.modules)))
+    return code, uses, frozenset(watcher.reads.ids.difference(map(id, recording.params)))
 
 
 @dataclass
@@ -56,7 +58,8 @@ class Plan:
 
     def begin_step(self, recording: Recording) -> None:
         """What was shown for one sequence of operations does not hold for another."""
-        signature = hash((*recording.watcher.functions, *recording.watcher.reads.found))
+        reads = recording.watcher.reads
+        signature = hash((*recording.watcher.functions, *filter(reads.ids.__contains__, reads.found)))
         if signature not in self.signatures:
             self.shown.clear()
             if len(self.signatures) >= _SIGNATURES:

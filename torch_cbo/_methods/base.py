@@ -50,6 +50,10 @@ class SwarmSettings:
     def mirrored(self) -> bool:
         return self.n_particles % 2 == 0 and (self.noise == "shared" or self.rank is not None)
 
+    def move_together(self, weight: int, bias: int | None) -> bool:
+        """Whether a bias is trained along with a weight. If only one has an lr of 0, it is left to itself."""
+        return bias in self.lr and bool(self.lr[bias]) == bool(self.lr[weight])
+
     def rank_of(self, shape: torch.Size) -> int | None:
         """The rank of a tensor's offsets; None if they are dense."""
         return self.rank if row_size(shape, self.rank) else None

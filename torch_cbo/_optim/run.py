@@ -18,6 +18,7 @@ from ..diagnostics import Diagnostics
 from ..schemes import Scheme
 from ..theory import mean_square_rate
 from .admission import admit
+from .per_sample.alignment import Alignment
 from .processes import Team
 from .record import Record
 from .settings import Settings
@@ -47,7 +48,7 @@ class Run:
         self.warner = Warner()
         self.scorer = Scorer(self.warner)
         self.recorder: Callable[[], Any] = lambda: None  # A weak reference to a Trainer's, if there is one.
-        self.lined_up: frozenset[int] = frozenset()  # With per_sample: closures whose rows were in order.
+        self.alignment = Alignment()  # With per_sample.
         self._agreed: Any = None
 
     def new_method(self, swarm: Swarm) -> SwarmMethod:

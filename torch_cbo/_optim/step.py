@@ -15,7 +15,7 @@ from .._methods.base import OptimizerMethod, Resources, SwarmMethod
 from .._methods.per_sample.method import PerSample
 from .._values import Closure, write
 from . import callers, scoring, trainer
-from .per_sample import SampleObjective
+from .per_sample.scorer import SampleObjective
 from .record import Record
 from .run import Run
 from .scoring import Objective

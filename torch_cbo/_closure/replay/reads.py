@@ -23,7 +23,6 @@ class Reads:
 
     def __init__(self, params: list[Tensor]) -> None:
         self.found: dict[int, int | None] = {}
-        self.counts: defaultdict[int, int] = defaultdict(int)
         self.readers: defaultdict[int, set[Any]] = defaultdict(set)  # The functions that were given each.
         self.views: list[Tensor] = []  # Those of the last function's inputs that are views of parameters.
         self.ids = {id(param) for param in params}
@@ -39,7 +38,6 @@ class Reads:
         self.views = []
         for tensor in inputs:
             if id(tensor) in self.ids:
-                self.counts[id(tensor)] += 1
                 self.readers[id(tensor)].add(func)
                 row = kwargs.get("padding_idx") if func in _LOOKUPS and tensor is inputs[1] else None
                 row = None if row is None else row % len(tensor)
@@ -49,5 +47,4 @@ class Reads:
                 for param in sharing:
                     if start < (span := _span(param))[1] and span[0] < stop:
                         self.found[id(param)] = None
-                        self.counts[id(param)] += 1
                         self.views.append(tensor)

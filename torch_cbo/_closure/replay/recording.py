@@ -16,7 +16,6 @@ from ..._values import Closure, as_loss, as_losses, write
 from . import padding, quiet, randomness
 from .finder import StateFinder
 from .frozen import FrozenCalls
-from .linears import LinearCall
 from .outer import holds_tensor
 from .rewinding import Rewinder
 from .undo_log import Snapshot, UndoLog
@@ -33,7 +32,8 @@ class Recording:
         self.weights = [param.detach().clone() for param in params]  # As they were before the first part.
         self.as_loss: Callable[[Any], Tensor] = as_losses if per_sample else as_loss
         self.total: Callable[[list[Any]], Any] = itemgetter(0)
-        self.around: Callable[[], AbstractContextManager[Any]] = nullcontext  # Entered in each replay.
+        # It is entered round each part of a replay, and is given the part's number.
+        self.around: Callable[[int], AbstractContextManager[Any]] = nullcontext
         # For each part: what others changed before it, and the closure that replays it.
         self.parts: list[tuple[list[Callable[[], None]], Closure]] = []
         self.losses: list[Any] = []
@@ -51,9 +51,9 @@ class Recording:
         return self.finder.modules
 
     @property
-    def linears(self) -> list[LinearCall]:
-        """Of the parts that gave a loss; only if `per_sample`."""
-        return self.watcher.linears or []
+    def counts(self) -> list[int]:
+        """With a loss for each sample: how many each part gave."""
+        return [0 if loss is None else len(loss) for loss in self.losses]
 
     def record(self, ordinary: Closure, replayed: Closure, batch: Any = ()) -> Any:
         """Call `ordinary`. `replayed` will stand for it: the same, or the part of it that gives the loss."""
@@ -189,9 +189,9 @@ class Replayer:
 
     def _closure(self) -> Any:
         recording, results = self._recording, []
-        for changes, part in recording.parts:
+        for number, (changes, part) in enumerate(recording.parts):
             for change in changes:
                 change()
-            with recording.around():
+            with recording.around(number):
                 results.append(part())
         return recording.total(results)

@@ -1,6 +1,5 @@
 """Watches the ordinary call of the closure, to learn what batching it will take."""
 
-from collections import Counter
 from typing import Any
 
 import torch
@@ -10,36 +9,28 @@ from torch.nn.parameter import is_lazy
 
 from ... import _internals
 from ..._values import Closure, address, tensors_in
+from ..layers.tracer import Call, Tracer
 from . import dropout, functions
+from .activations import Activations, Output
 from .gradients import Gradients, leaves
 from .guard import Guard
 from .lineage import Lineage
-from .linears import LinearCall, arguments
 from .reads import Reads
 from .tensors import Writes
 from .undo_log import Tape, UndoLog
 
 
-class Activations:
-    """The sizes, in bytes, of the tensors that differ by particle."""
-
-    def __init__(self) -> None:
-        self.largest = self.total = 1
-        self.made: Counter[Any] = Counter()  # Those that are no views, by the function.
-        self.shared = 0  # Work that each chunk repeats, in the same unit,
-        self.paired = 0  # and the part of it that a mirrored pair does once.
-
-
 class Watcher(Guard):
     """Notes which functions run, and what they read and make."""
 
-    def __init__(self, log: UndoLog, params: list[Tensor], note_linears: bool) -> None:
+    def __init__(self, log: UndoLog, params: list[Tensor], traces_layers: bool) -> None:
         reads, writes = Reads(params), Writes(log)
         super().__init__(log, writes, reads, Gradients(writes, reads.ids, muted=False))
         self.functions: list[Any] = []
         self.dtypes: set[torch.dtype] = {p.dtype for p in params}
-        self.sizes, self.lineage = Activations(), Lineage(params)
-        self.linears: list[LinearCall] | None = [] if note_linears else None
+        self.outputs: list[Output] = []
+        self.lineage, self.sizes = Lineage(params), Activations((), 0)
+        self.tracer = Tracer(params, self.lineage) if traces_layers else None
         self.masks, self.decisions = Tape(), Tape()  # See `dropout` and `padding`.
         log.add("masks", self.masks)
         log.add("decisions", self.decisions)
@@ -58,7 +49,6 @@ class Watcher(Guard):
         self._masked_attentions = 0
 
     def watch(self, ordinary: Closure) -> Any:
-        earlier = len(self.linears or ())
         self.writes.begin_call()
         loss = self.around(ordinary)
         self.gradients.finish()
@@ -66,9 +56,14 @@ class Watcher(Guard):
         self.saw_loss_made &= bool(self.lineage.sources(loss) or self.read_elsewhere)
         if not self.saw_loss_made or len(self.reads.found) < len(self.reads.ids):
             self.in_graph.update(map(id, leaves(loss)))
-        if loss is None and self.linears:
-            del self.linears[earlier:]
+        if self.tracer:
+            self.tracer.finish_part(loss)
+        self.sizes = Activations(self.outputs, varied=-1)
         return loss
+
+    def vary(self, params: list[Tensor]) -> None:
+        """Only these parameters will differ by particle."""
+        self.sizes = Activations(self.outputs, self.lineage.of_inputs(params))
 
     def _guarded_calls(self) -> int:
         """Without a guard a backward pass would run, and torch's fused attention would misread some masks."""
@@ -85,22 +80,22 @@ class Watcher(Guard):
                 self.branchless[first:] = [module]
 
     def run(self, func: Any, args: Any, kwargs: dict[str, Any], inputs: list[Tensor]) -> Any:
-        lineage, sizes, ours = self.lineage, self.sizes, self.reads.ids
+        lineage, ours, calls = self.lineage, self.reads.ids, list[Call]()
         if not all(map(lineage.sources, self.reads.views)) and not hasattr(func, "overloadpacket"):
             self.reads_old_view = True  # An operator is TorchScript's, whose views cannot be followed.
         varies, clock, logged = lineage.of_inputs(inputs), self.writes.tick(), len(self.writes.log)
         if varies and id(inputs[0]) not in ours and lineage.sources(inputs[0]):
             self.meet_activations.update(map(id, inputs[1:]))
-        if func is F.linear and self.linears is not None:
-            input, weight, bias = arguments(*args, **kwargs)
-            if id(weight) in ours and weight.dim() == 2 and input.layout == torch.strided:
-                self.linears.append(LinearCall(input.detach().clone(), weight, bias, lineage.sources(input)))
-        elif func is F.multi_head_attention_forward and not kwargs["training"]:
+        if func is F.multi_head_attention_forward and not kwargs["training"]:
             self._masked_attentions += any(kwargs[n] is not None for n in ("attn_mask", "key_padding_mask"))
         if func in dropout.DROPOUTS:
             result = dropout.masked(func, self.masks, False, *args, **kwargs)
+        elif self.tracer and varies:
+            result, calls = self.tracer.run(func, args, kwargs)
         else:
             result = func(*args, **kwargs)
+        if self.tracer and varies:
+            self.tracer.follow(func, inputs, result, calls)
         self.functions.append(func)
         if is_dependent := bool(varies or self.reads.views):
             self.dependent_calls += 1
@@ -110,16 +105,13 @@ class Watcher(Guard):
             self.is_traced &= self.hides_values
         for output in tensors_in(args[:1] if result is None and varies else (result,)):  # As x[i] = y does.
             size = 0 if is_lazy(output) else output.numel() * output.element_size()
-            if not varies:
-                sizes.shared += size
-                continue
-            lineage.add(output, varies)
-            self.dtypes.add(output.dtype)
-            sizes.largest, sizes.total = max(sizes.largest, size), sizes.total + size
-            sizes.made[func] += size * (len(_internals.with_base(output)) == 1 or func is F.linear)
-            if func is F.linear and args and not lineage.sources(args[0]):
-                sizes.shared += (work := size * args[0].shape[-1] // 64)  # The product with the centre.
-                sizes.paired += work
+            if varies:
+                lineage.add(output, varies)
+                self.dtypes.add(output.dtype)
+            is_new = func is F.linear or bool(varies) and len(_internals.with_base(output)) == 1
+            is_first = func is F.linear and args and not lineage.sources(args[0])
+            work = size * args[0].shape[-1] // 64 if is_first else 0
+            self.outputs.append(Output(varies, func, size, is_new, work))
         return result
 
     def _spills(self, inputs: list[Tensor], clock: int, logged: int) -> bool:

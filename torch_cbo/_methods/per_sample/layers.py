@@ -1,12 +1,10 @@
-"""The linear layers whose outputs get offsets, and how those are drawn."""
+"""The layers that get offsets, and which of them do so in one step."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
-
-from ..._core.noise import generator_for
 
 # Chosen on validation splits of MNIST (ReLU and sign networks, up to five layers), of two regressions, of a
 # spiral and of a shortest-path regret. Wider offsets in hidden layers ruin small networks.
@@ -24,6 +22,10 @@ class Layer:
     is_last: bool
     rate: float = 1.0  # Its lr over the default. The spread and the gain each take the square root.
     factor: float = 1.0  # The step-size rule's. The spread takes all of it, as it would a change of units.
+    rows: int = 1  # How many offsets to its output a particle has; 0 if the offsets go to its weight.
+    in_bias: bool = True  # Whether the bias can carry an offset to the output.
+    transposed: bool = False  # Whether the parameter is (in, out).
+    slope: float = 1.0  # How fast the weight that the layer applies grows with the parameter.
 
     @property
     def tensors(self) -> list[int]:
@@ -37,6 +39,31 @@ class Layer:
     def gain(self) -> float:
         return _GAIN[self.is_last] * math.sqrt(self.rate)
 
+    @property
+    def output_scale(self) -> float:
+        """Weights of ±1 give far larger outputs than their latent weights would, and need larger offsets."""
+        return max(self.slope, 1)
+
+    @property
+    def weight_scale(self) -> float:
+        """Latent weights that are larger than those applied need larger changes. A sign's slope falls as they
+        grow, so dividing by all of it would let them grow without end."""
+        return min(self.slope, 1) ** -0.5
+
+    def matrix(self, weight: Tensor) -> Tensor:
+        """As (out, in)."""
+        return weight.T if self.transposed else weight.reshape(self.width, -1)
+
+
+@dataclass(frozen=True)
+class Turn:
+    """The tensors in which the particles differ in one step, and what one process saw of the layers."""
+
+    layers: list[Layer]
+    others: list[int]  # They move as an ordinary swarm.
+    # By the layer's weight: (B, rows, in); or (M, in), some of its rows, if the offsets go to the weight.
+    inputs: dict[int, Tensor] = field(default_factory=dict)
+
 
 def guess(shapes: dict[int, torch.Size]) -> list[Layer]:
     """From the shapes, until a step has shown how the tensors are used."""
@@ -46,21 +73,3 @@ def guess(shapes: dict[int, torch.Size]) -> list[Layer]:
         if len(shape) == 2 and shape.numel()
     ]
     return [*layers[:-1], replace(layers[-1], is_last=True)] if layers else []
-
-
-def draw(layers: list[Layer], count: int, key: tuple[int, ...]) -> list[Tensor]:
-    """`count` offsets for each layer, (count, width), on the CPU.
-
-    They are orthogonal, so no particle repeats what another has tried; and of one length in each layer, so
-    the curvature of the loss favours none of them.
-    """
-    widths, cpu = [layer.width for layer in layers], torch.device("cpu")
-    shape = min(count, sum(widths)), max(count, sum(widths))
-    normal = torch.randn(shape, generator=generator_for(key, cpu), dtype=torch.float32, device=cpu).double()
-    factor = torch.linalg.cholesky_ex(normal @ normal.T)[0]  # Gram–Schmidt, several times faster than QR.
-    basis = torch.linalg.solve_triangular(factor, normal, upper=False)
-    parts = (basis.T if count > sum(widths) else basis).split(widths, dim=1)
-    return [
-        part * (layer.spread * math.sqrt(layer.width) / part.norm(dim=1, keepdim=True).clamp_(min=1e-20))
-        for layer, part in zip(layers, parts, strict=True)
-    ]

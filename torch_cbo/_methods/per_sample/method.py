@@ -1,124 +1,140 @@
 """Particles that differ in what they add to a linear layer's output.
 
 Each sample forms its own Gibbs mean of those offsets, and the layer takes the least change that gives each
-sample's input its own. The offsets are drawn anew for each step. Other tensors move on the mean loss.
+sample's input its own. Filters get offsets to their weights, and move by the samples' mean weights. The
+offsets are drawn anew for each step. Other tensors move as an ordinary swarm, on the mean loss.
 """
 
 import math
+import os
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._core.block import Block, unfold
-from ..._core.dense import Dense
-from ..._core.low_rank import LowRank
 from ..._core.swarm import Swarm
 from ..._core.update import product
-from ..._core.weighting import Weighting, by_sample_size, by_spread, with_beta
+from ..._core.weighting import Weighting, by_sample_size, by_spread, gibbs, with_beta
 from ..base import DEFAULT_LR
 from ..consensus import Consensus
-from .layers import Layer, draw, guess
+from .layers import Layer, Turn, guess
+from .offsets import Offsets
 from .regression import least_change
 
-_OFFSETS = -1  # In the key of random numbers, where a tensor's position would stand.
+_WGAIN = float(os.environ.get("WGAIN", 0.3))
 
 
 class SampleLosses(NamedTuple):
-    """What the scorer of this method gives."""
+    """What the scorer of this method gives. With several processes, their samples follow one another."""
 
-    samples: Tensor  # (B, N).
-    means: Tensor  # (N,), with the weight decay of the other tensors.
-    excess: float  # The particles' mean loss, less the loss at the model's own weights.
-    inputs: dict[int, Tensor]  # Of each layer, (B, in), by its weight.
-
-
-class Offsets:
-    """What the N particles add to each layer's output in one step."""
-
-    def __init__(self, layers: list[Layer], swarm: Swarm, mirrored: bool) -> None:
-        self.layers, self._mirrored, self._halves = layers, mirrored, 2 if mirrored else 1
-        key = swarm.seed, swarm.steps, _OFFSETS
-        drawn = draw(layers, swarm.n_particles // self._halves, key) if layers else []
-        self._rows = {
-            layer: part.to(swarm.consensus[layer.weight]) for layer, part in zip(layers, drawn, strict=True)
-        }
-
-    def of(self, layer: Layer) -> Tensor:
-        """(N, width)."""
-        return unfold(self._rows[layer].new_zeros(()), self._rows[layer], self._mirrored)
-
-    def block(self, layer: Layer, center: Tensor, share: range) -> Block:
-        held = self._rows[layer][share.start // self._halves : share.stop // self._halves]
-        return Dense(center, held.to(center), self._mirrored)
-
-    def over(self, swarm: Swarm) -> Swarm:
-        """The particles as weights: they share each layer's matrix, and differ in its bias."""
-        blocks = dict(swarm.blocks)
-        for layer in self.layers:
-            weight = swarm.consensus[layer.weight]
-            none = weight.new_zeros(()).expand(len(swarm.share) // self._halves, 1, sum(weight.shape))
-            blocks[layer.weight] = LowRank(weight, none, self._mirrored)
-            if layer.bias is not None:
-                blocks[layer.bias] = self.block(layer, swarm.consensus[layer.bias], swarm.share)
-        return replace(
-            swarm,
-            buffers={(i,): block for i, block in blocks.items()},
-            buffer_consensus={(i,): consensus for i, consensus in swarm.consensus.items()},
-        )
+    samples: Tensor  # (B, N): each loss, less that at the model's own weights. NaN marks one that failed.
+    penalty: Tensor  # (N,): the weight decay of the tensors that move as an ordinary swarm.
+    turns: list[tuple[Turn, int]]  # Of each process, with its number of samples.
 
 
 class PerSample(Consensus):
     layers: list[Layer] | None = None  # As the closure's last ordinary call showed them.
+    turn: Turn | None = None  # Within a step. Outside one, `ask` shows the layers that need no inputs.
     offsets: Offsets  # Of the last `ask`.
 
     @property
     def weighting(self) -> Weighting:
         return with_beta(self.settings.beta, by_spread)
 
-    def ask(self) -> Swarm:
+    def follow(self, tensors: dict[int, Tensor]) -> None:
+        super().follow(tensors)
+        self.turn = None
+
+    def scaled(self, layers: list[Layer]) -> list[Layer]:
+        """A layer goes by its weight's lr."""
         lr = self.settings.lr
-        layers = [
-            # A layer goes by its weight's lr. If only one of the two is 0, the bias is left to itself.
+        return [
             replace(
                 layer,
-                bias=layer.bias
-                if layer.bias in lr and bool(lr[layer.bias]) == bool(lr[layer.weight])
-                else None,
+                bias=layer.bias if self.settings.move_together(layer.weight, layer.bias) else None,
                 rate=lr[layer.weight] / DEFAULT_LR,
                 factor=self.factor,
             )
-            for layer in self.layers or guess(self.swarm.shapes)
+            for layer in layers
             if layer.weight in lr
         ]
-        self.offsets = Offsets(layers, self.swarm, self.settings.mirrored)
-        return self.offsets.over(self.swarm)
+
+    def ask(self) -> Swarm:
+        layers = self.scaled(self.layers or guess(self.swarm.shapes))
+        turn = self.turn or Turn([layer for layer in layers if layer.rows], [])
+        self.offsets = Offsets(turn, self.swarm, self.settings.mirrored)
+        return self.offsets.over(layers, self.swarm)
 
     def tell(self, losses: Any) -> None:
-        self.weights, changed = self.weighting(losses.samples), {}
-        for layer in self.offsets.layers:
-            changed.update(self._changed(layer, losses.inputs[layer.weight]))
-        if len(changed) < len(self.swarm.shapes):
-            weights = with_beta(self.settings.beta, by_sample_size)(losses.means).values
-            self.move(weights, all_finite=math.isfinite(sum(losses.means.tolist())))
+        self.weights, consensus = self.weighting(losses.samples), self.swarm.consensus
+        changed, self.turn = self._changed(losses), None
+        if others := {index for turn, _ in losses.turns for index in turn.others}:
+            weights = with_beta(self.settings.beta, by_sample_size)(_means(losses.samples) + losses.penalty)
+            self.move(weights.values, all_finite=bool(weights.values.all()))
+            changed = {**{i: tensor for i, tensor in consensus.items() if i not in others}, **changed}
         else:
             self.swarm = replace(self.swarm, steps=self.swarm.steps + 1)
         self.swarm = self.swarm.shifted_to(changed)
 
-    def _changed(self, layer: Layer, inputs: Tensor) -> dict[int, Tensor]:
-        """The layer's next weight and bias."""
-        tensors = {i: self.swarm.consensus[i] for i in layer.tensors}
-        weight, rates, (weights, beta) = tensors[layer.weight], self.settings.weight_decay, self.weights
+    def _changed(self, losses: SampleLosses) -> dict[int, Tensor]:
+        """The next weight and bias of each layer whose turn it is."""
+        consensus, changes, start = self.swarm.consensus, list[tuple[int, Tensor]](), 0
+        seen: dict[int, list[tuple[Layer, Tensor, Tensor]]] = defaultdict(list)
         # Equal weights must ask for nothing, though offsets that are not mirrored have a mean.
-        wanted = product((weights - 1 / weights.shape[1]).to(weight), self.offsets.of(layer))
-        columns = {i: tensor.view(layer.width, -1) for i, tensor in tensors.items()}
-        current = decay = None
-        if any(rates[i] for i in tensors):
-            current = torch.cat(list(columns.values()), dim=1)
-            decay = torch.cat(
-                [c.new_full(c.shape[1:], min(beta * rates[i], 1e30)) for i, c in columns.items()]
-            )
-        change = least_change(layer, inputs.to(weight), wanted, current, decay)
-        parts = change.split([column.shape[1] for column in columns.values()], dim=1)
-        return {i: tensors[i] + part.view(tensors[i].shape) for i, part in zip(tensors, parts, strict=True)}
+        pulls = self.weights.values - 1 / self.swarm.n_particles
+        for turn, count in losses.turns:
+            offsets = self.offsets if turn is self.turn else Offsets(turn, self.swarm, self.settings.mirrored)
+            own, start = slice(start, start + count), start + count
+            for layer in turn.layers:
+                like = consensus[layer.weight]
+                if layer.rows:
+                    wanted = product(pulls[own].to(like), offsets.of(layer)).view(-1, layer.width)
+                    seen[layer.weight].append((layer, turn.inputs[layer.weight].flatten(0, 1).to(like), wanted))
+                else:
+                    changes += self._weight_changes(layer, offsets, losses.samples[own], count / len(pulls))
+        for parts in seen.values():
+            layers, inputs, wanted = zip(*parts, strict=True)
+            changes += self._output_changes(layers[0], _joined(inputs), _joined(wanted))
+        changed: dict[int, Tensor] = {}
+        for index, change in changes:
+            changed[index] = changed.get(index, consensus[index]) + change.reshape(consensus[index].shape)
+        return changed
+
+    def _output_changes(self, layer: Layer, inputs: Tensor, wanted: Tensor) -> list[tuple[int, Tensor]]:
+        consensus, rates = self.swarm.consensus, self.settings.weight_decay
+        columns = {layer.weight: layer.matrix(consensus[layer.weight])}
+        if layer.bias is not None:
+            columns[layer.bias] = consensus[layer.bias].view(-1, 1)
+        current, decay = columns[layer.weight], None
+        if any(rates[i] for i in columns):
+            current, beta = torch.cat(list(columns.values()), dim=1), self.weights.beta
+            decay = torch.cat([c.new_full(c.shape[1:], min(beta * rates[i], 1e30)) for i, c in columns.items()])
+        change = least_change(layer, inputs, wanted, current, decay)
+        weight, *bias = change.split([column.shape[1] for column in columns.values()], dim=1)
+        weight = weight if layer.weight_scale == 1 else weight * layer.weight_scale
+        return list(zip(columns, (weight.T if layer.transposed else weight, *bias), strict=True))
+
+    def _weight_changes(
+        self, layer: Layer, offsets: Offsets, samples: Tensor, share: float
+    ) -> list[tuple[int, Tensor]]:
+        """`share` is the part of all samples that these are."""
+        count, rates = self.swarm.n_particles, self.settings.weight_decay
+        blocks = offsets.weight_blocks(layer, self.swarm.consensus, range(count))
+        for index in filter(rates.get, blocks):
+            samples = samples + rates[index] / 2 * blocks[index].square_distances(0.0).cpu()
+        pull = (gibbs(samples, self.weights.beta).values.mean(0) - 1 / count) * (share * layer.gain * _WGAIN)
+        pull, directions = pull[0::2] - pull[1::2] if self.settings.mirrored else pull, offsets.shaped[layer][2]
+        pull = pull.to(directions) * directions
+        return [(index, block.combine(pull.to(block.center), False)) for index, block in blocks.items()]
+
+
+def _joined(parts: tuple[Tensor, ...]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def _means(samples: Tensor) -> Tensor:
+    """Of each particle. A loss that failed counts as that sample's worst."""
+    worst = samples.nan_to_num(-math.inf).amax(1, keepdim=True).nan_to_num_(neginf=0)
+    return torch.where(samples.isnan(), worst, samples).mean(0).masked_fill_(samples.isnan().all(0), math.nan)

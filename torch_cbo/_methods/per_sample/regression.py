@@ -1,13 +1,18 @@
 """The least change to a linear layer that gives each sample the output that it asks for."""
 
+import os
 import torch
 from torch import Tensor
 
 from ..._core.update import product
 from .layers import Layer
+from .outliers import shrinkage
 
 _RIDGE = 4.0  # Times the inputs' mean square length.
 _LARGEST_SOLVE = 512
+_FAINT_MOVE = 0.1  # Of the length of the weights.
+_RGAIN = float(os.environ.get("RGAIN", 0.5))
+_RRIDGE = float(os.environ.get("RRIDGE", 1))
 
 
 def _solve(gram: Tensor, ridge: Tensor, right: Tensor) -> Tensor:
@@ -18,7 +23,7 @@ def _solve(gram: Tensor, ridge: Tensor, right: Tensor) -> Tensor:
     return product(torch.cholesky_inverse(factor), right)  # Faster, and the ridge keeps it accurate.
 
 
-def _regress(inputs: Tensor, targets: Tensor, ridge: Tensor) -> Tensor:
+def regress(inputs: Tensor, targets: Tensor, ridge: Tensor) -> Tensor:
     """The Δ, (out, in), that minimises |inputs Δᵀ − targets|² + ridge |Δ|², by the smaller of two systems.
 
     If both are large, one Gauss–Seidel sweep over blocks of samples stands in, whose cost is linear in B.
@@ -35,21 +40,37 @@ def _regress(inputs: Tensor, targets: Tensor, ridge: Tensor) -> Tensor:
     return change
 
 
-def least_change(
-    layer: Layer, inputs: Tensor, wanted: Tensor, current: Tensor | None, decay: Tensor | None
-) -> Tensor:
-    """The change to a layer, (out, in), with the bias as a last column if it has one.
+def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows of the regression, (M, in), with a column for the bias; the factor that each has been given,
+    (M, 1), which is below 1 for an outlier; and their mean square length."""
+    rows = torch.nn.functional.pad(inputs.flatten(0, -2), (0, int(layer.bias is not None)), value=1.0)
+    lengths = torch.linalg.vector_norm(rows, dim=1)
+    factors = shrinkage(lengths)
+    square = lengths.mul_(factors).nan_to_num_(0).square_().mean().clamp_(min=1e-30)
+    return rows.mul_(factors[:, None]).nan_to_num_(0), factors[:, None], square
 
-    `wanted` is each sample's consensus, (B, out). `decay`, (in,), is β × the weight decay of each column of
-    the `current` layer: no particle differs in a weight, so its pull is worked out here.
+
+def least_change(layer: Layer, inputs: Tensor, wanted: Tensor, current: Tensor, decay: Tensor | None) -> Tensor:
+    """The change to the `current` layer, (out, in), with the bias as a last column if it has one.
+
+    `wanted` is the consensus of each row of `inputs`, (M, out). `decay`, (in,), is β × the weight decay of
+    each column: no particle differs in a weight, so its pull is worked out here.
     """
-    # A sample that is not finite has no finite loss, and wants nothing.
-    inputs = torch.nn.functional.pad(inputs, (0, int(layer.bias is not None)), value=1.0).nan_to_num_(0, 0, 0)
-    wanted, flat = layer.gain * wanted, inputs.reshape(-1)
-    ridge = (torch.dot(flat, flat) * (_RIDGE / len(inputs))).clamp_(min=1e-30)
-    if current is None or decay is None:
-        return _regress(inputs, wanted, ridge)
-    rate = decay * (layer.gain * layer.spread**2 * len(inputs)) / ridge
-    # The penalty is taken at the new weights, so that it never overshoots 0. That widens each column's ridge.
-    shrink, scale = current * (1 - 1 / (1 + rate)), (1 + rate).rsqrt()
-    return _regress(inputs * scale, wanted + product(inputs, shrink.T), ridge) * scale - shrink
+    inputs, factors, square = design(layer, inputs)
+    gain = layer.gain * layer.rows**_RGAIN
+    wanted, ridge = wanted * (gain * factors), square * (_RIDGE * layer.rows**_RRIDGE)
+    if decay is None:
+        change = regress(inputs, wanted, ridge)
+    else:
+        rate = decay * (gain * layer.spread**2 * len(inputs) / layer.rows) / ridge
+        # The penalty is taken at the new weights, so it never overshoots 0. That widens each column's ridge.
+        shrink, scale = current * (1 - 1 / (1 + rate)), (1 + rate).rsqrt()
+        change = regress(inputs * scale, wanted + product(inputs, shrink.T), ridge) * scale - shrink
+    return change if layer.bias is not None else change * faint_limit(change, current, square)
+
+
+def faint_limit(change: Tensor, current: Tensor, square: Tensor) -> Tensor:
+    """Tiny inputs ask for a huge change. It is cut to a part of the weights' length, or to what inputs of
+    length 1 would ask for if that is more. With a bias no input is shorter than 1."""
+    allowed = _FAINT_MOVE * torch.linalg.vector_norm(current) / torch.linalg.vector_norm(change)
+    return torch.maximum(allowed.nan_to_num_(1), square.sqrt()).clamp_(max=1)

@@ -2,6 +2,8 @@
 
 import math
 
+from torch import Tensor
+
 from ..per_sample.method import PerSample, SampleLosses
 from .rule import Decision
 from .state import Size
@@ -10,23 +12,27 @@ _LOW, _HIGH = 0.05, 1.0  # The band for the curvature ratio.
 
 
 def decide(size: Size, losses: SampleLosses, method: PerSample, pace: float) -> Decision:
-    samples, pairs = losses.samples, losses.samples.shape[1] // 2
+    layers = [layer for layer in losses.turns[0][0].layers if layer.rows]
+    if not layers and any(layer.rows for layer in method.layers or ()):  # It is the costly tensors' turn.
+        return Decision(size)
+    samples, pairs = losses.samples.nan_to_num(0), losses.samples.shape[1] // 2
+    excess = float(samples.mean())
     first, second = samples[:, 0 : 2 * pairs : 2], samples[:, 1::2]
     slope = float((first - second).square().mean().sqrt()) / 2
     deviation = float((first + second).var(1).mean().sqrt()) / 2
-    if not (pace and math.isfinite(losses.excess + slope + deviation)):
+    if not (pace and math.isfinite(excess + slope + deviation)):
         return Decision(size)
     if not method.settings.mirrored:  # Unrelated particles cannot tell a slope from a bump.
-        slope, deviation = slope * math.sqrt(2), min(slope, abs(losses.excess))
-    slope = max(slope, abs(losses.excess) / 30, deviation / 30)
+        slope, deviation = slope * math.sqrt(2), min(slope, abs(excess))
+    slope = max(slope, abs(excess) / 30, deviation / 30)
     # The offsets of a layer's output go by the square root of lr.
     curvature, roughness = (
-        (losses.excess / slope / math.sqrt(pace), deviation / slope) if slope else (0.0, 1.0)
+        (excess / slope / math.sqrt(pace), deviation / slope) if slope else (0.0, 1.0)
     )
     if not size.steps and curvature * min(math.sqrt(pace), 1) - roughness / 2 > 1.5 * _HIGH:
         return Decision(size.times(max(_HIGH / curvature / 1.5, 0.1)), stay=True)
 
-    agreement = _agreement(losses, method)
+    agreement = _agreement(samples, method)
     size = size._replace(
         steps=size.steps + 1,
         curvature=size.mean(size.curvature, curvature, 4),
@@ -41,8 +47,10 @@ def decide(size: Size, losses: SampleLosses, method: PerSample, pace: float) -> 
     return Decision(size.times(1.3 if size.roughness < 0.3 else 1.02 if size.factor < 8 else 1))
 
 
-def _agreement(losses: SampleLosses, method: PerSample) -> float:
+def _agreement(samples: Tensor, method: PerSample) -> float:
     """From −1 to 1: how far the samples agree on the way in which the last layer's first output should go."""
-    samples, last = losses.samples, max(method.offsets.layers, key=lambda layer: layer.is_last)
+    last = max((layer for layer in method.offsets.layers if layer.rows), key=lambda l: l.is_last, default=None)
+    if last is None:
+        return 0.0
     slopes = (samples - samples.mean(1, keepdim=True)) @ method.offsets.of(last)[:, 0].to(samples)
     return float(slopes.mean()) / (float(slopes.square().mean().sqrt()) or 1)

@@ -1,0 +1,116 @@
+"""Networks for MNIST that have no useful gradient.
+
+With `surrogate=True`, each gives the same outputs, but backpropagation sees a smooth function in place of the
+hard one. That is the usual way to train them, and CBO has no need of it.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+class Network(nn.Module):
+    """784 inputs, 128 hidden units and 10 outputs, unless a subclass has other layers."""
+
+    def __init__(self, surrogate: bool = False) -> None:
+        super().__init__()
+        self.surrogate = surrogate
+        self.make_layers()
+
+    def make_layers(self) -> None:
+        self.hidden, self.out = nn.Linear(784, 128), nn.Linear(128, 10)
+
+    def hard(self, function, smooth, x: Tensor) -> Tensor:
+        """`function(x)`, with the gradient of `smooth(x)` if there is to be a surrogate."""
+        if not self.surrogate:
+            return function(x)
+        soft = smooth(x)
+        return function(x).detach() + (soft - soft.detach())
+
+    def choice(self, scores: Tensor) -> Tensor:
+        """1 for the highest score, and 0 for the others."""
+        return self.hard(lambda s: (s == s.amax(-1, keepdim=True)).to(s), lambda s: s.softmax(-1), scores)
+
+
+class Spiking(Network):
+    """Leaky integrate-and-fire neurons, over four time steps."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        x, potential, total = x.flatten(1), 0, 0
+        for _ in range(4):
+            potential = 0.8 * potential + self.hidden(x)
+            spikes = self.hard(lambda v: (v > 1).to(v), lambda v: torch.atan(3 * (v - 1)) / 3, potential)
+            potential, total = potential - spikes.detach(), total + self.out(spikes)
+        return total / 4
+
+
+class BinaryWeights(Network):
+    """Each weight is the sign of a latent one, times one scale for the layer."""
+
+    def binary(self, layer: nn.Linear, x: Tensor) -> Tensor:
+        return F.linear(x, self.hard(torch.sign, F.hardtanh, layer.weight) / layer.in_features**0.5, layer.bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.binary(self.out, self.binary(self.hidden, x.flatten(1)).relu())
+
+
+class BinaryActivations(Network):
+    def forward(self, x: Tensor) -> Tensor:
+        return self.out(self.hard(torch.sign, F.hardtanh, self.hidden(x.flatten(1))))
+
+
+class Int8(Network):
+    """The weights and the hidden activations are rounded to eight bits."""
+
+    def rounded(self, x: Tensor, scale: Tensor | float) -> Tensor:
+        return self.hard(torch.round, lambda v: v, (x / scale).clamp(-128, 127)) * scale
+
+    def quantised(self, layer: nn.Linear, x: Tensor) -> Tensor:
+        return F.linear(x, self.rounded(layer.weight, layer.weight.detach().abs().max() / 127), layer.bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.quantised(self.out, self.rounded(self.quantised(self.hidden, x.flatten(1)).relu(), 0.125))
+
+
+class Staircase(Network):
+    """The activation has five levels."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.out(self.hard(torch.round, lambda v: v, self.hidden(x.flatten(1)).clamp(0, 4)))
+
+
+class ArgmaxAttention(Network):
+    """The tokens are the image's four bands of seven rows. Each reads the one token that it scores highest."""
+
+    def make_layers(self) -> None:
+        self.embed, self.out = nn.Linear(196, 64), nn.Linear(4 * 64, 10)
+        self.query, self.key, self.value = nn.Linear(64, 8), nn.Linear(64, 8), nn.Linear(64, 64)
+
+    def forward(self, x: Tensor) -> Tensor:
+        tokens = self.embed(x.reshape(-1, 4, 196)).relu()
+        attention = self.choice(self.query(tokens) @ self.key(tokens).mT / 8**0.5)
+        return self.out((tokens + attention @ self.value(tokens)).relu().flatten(1))
+
+
+class HardExperts(Network):
+    """A router sends each image's hidden units to one of four experts."""
+
+    def make_layers(self) -> None:
+        self.hidden, self.router = nn.Linear(784, 128), nn.Linear(128, 4)
+        self.experts = nn.ModuleList(nn.Linear(128, 10) for _ in range(4))
+
+    def forward(self, x: Tensor) -> Tensor:
+        hidden = self.hidden(x.flatten(1)).relu()
+        chosen = self.choice(self.router(hidden))
+        return sum(chosen[:, i, None] * expert(hidden) for i, expert in enumerate(self.experts))
+
+
+NETWORKS: dict[str, type[Network]] = {
+    "spiking": Spiking,
+    "binary-weights": BinaryWeights,
+    "binary-activations": BinaryActivations,
+    "int8": Int8,
+    "staircase": Staircase,
+    "argmax-attention": ArgmaxAttention,
+    "hard-experts": HardExperts,
+}

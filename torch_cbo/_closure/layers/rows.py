@@ -1,0 +1,84 @@
+"""Whether a layer's rows belong each to one sample's loss. Some samples' rows are disturbed, to see."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..loop import Loop
+from ..replay.recording import Recording
+from .offsets import LayerMode, Layout, first_of, with_first
+from .products import Product
+
+_SIZES = 1.0, 30.0  # Of the noise, in units of the row itself. A step function may not feel the first.
+# How far the other samples' losses move, as a share of the move of those disturbed.
+_NONE, _STRONG = 1e-5, 0.25
+_WEAK = 0.01  # The same when one sample is disturbed, summed over all the others.
+_TRIALS, _SMALL = 5, 0.3
+
+
+class _Disturbed(LayerMode):
+    """`sizes` has one for each sample."""
+
+    def __init__(self, layers: list[tuple[Tensor, Layout]], sizes: Tensor, generator: torch.Generator) -> None:
+        super().__init__(layers, len(sizes))
+        self._sizes, self._generator = sizes, generator
+
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any], found: list[tuple[int, Product]]) -> Any:
+        output = first_of(result := func(*args, **kwargs))
+        if (layout := self._layouts[found[-1][0]].unflattened(output.shape, self._count)) is None:
+            return result
+        rows = output.reshape(layout[0]).movedim(layout[1], -2)
+        noise = self._sizes[:, None] * torch.randn(rows.shape[-2:], generator=self._generator, device="cpu")
+        scale = rows.abs().mean(-1, keepdim=True).nan_to_num(0, 0, 0)
+        rows = rows + noise.to(rows) * scale.masked_fill(scale == 0, 1)
+        return with_first(result, rows.movedim(-2, layout[1]).reshape(output.shape).contiguous())
+
+
+class RowCheck:
+    """Use it within `recording.replaying()`. `own` are the losses of the ordinary call."""
+
+    def __init__(self, recording: Recording, own: Tensor, generator: torch.Generator) -> None:
+        self._recording, self._own, self._generator = recording, own.cpu().double(), generator
+
+    def lines_up(self, layers: list[tuple[Tensor, Layout]]) -> bool | None:
+        """For all these layers at once. None if no loss moved, or if the losses move by themselves."""
+        if (count := len(self._own)) < 2:
+            return None
+        half = self._shuffled() < count // 2
+        for size in _SIZES:
+            if (change := self._change(layers, half * size)).any():
+                break
+        else:
+            return None
+        disturbed, others = (_typical(change[rows]) for rows in (half, ~half))
+        if others <= _NONE * disturbed:
+            return True
+        if _typical(self._change(layers, half * 0.0)[~half]) > others / 4:
+            return None
+        return others <= _STRONG * disturbed and not self._is_weakly_coupled(layers)
+
+    def _is_weakly_coupled(self, layers: list[tuple[Tensor, Layout]]) -> bool:
+        """In a contrastive loss a sample moves each other loss only a little, but it moves them all.
+
+        A term that all losses share does not count, and nor does the rare row that sets a quantiser's range.
+        """
+        votes = []
+        for sample in self._shuffled()[:_TRIALS].tolist():
+            one = torch.arange(len(self._own), device="cpu") == sample
+            change = self._change(layers, one * _SMALL)
+            others = change[~one] - change[~one].median()
+            votes.append(bool(others.abs().sum() > _WEAK * change[sample].abs()))
+        return 2 * sum(votes) > len(votes)
+
+    def _shuffled(self) -> Tensor:
+        return torch.randperm(len(self._own), generator=self._generator, device="cpu")
+
+    def _change(self, layers: list[tuple[Tensor, Layout]], sizes: Tensor) -> Tensor:
+        recording, parts = self._recording, sizes.split(self._recording.counts)
+        recording.around = lambda part: _Disturbed(layers, parts[part], self._generator)
+        return (Loop(recording, []).raw(recording.weights).cpu().double() - self._own).nan_to_num_(0, 0, 0)
+
+
+def _typical(changes: Tensor) -> float:
+    return changes.square().mean().sqrt().view(1).tolist()[0]

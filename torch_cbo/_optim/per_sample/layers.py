@@ -1,0 +1,116 @@
+"""Which parameters form layers in the ordinary call of the closure, and how those use their weights."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._closure.layers.offsets import Layout, layouts
+from ..._closure.layers.tracer import Call
+from ..._closure.replay.recording import Recording
+from ..._methods.per_sample.layers import Layer
+from ..settings import Settings
+
+_RISES = 0.5  # The correlation with the parameter, from which a transformed weight is taken to follow it.
+
+
+@dataclass(frozen=True)
+class Found:
+    """A layer and its calls. Its rows are not yet known to belong to the samples."""
+
+    layer: Layer
+    calls: list[Call]
+    layouts: list[Layout]  # Those that fit all its calls; none if its output cannot take offsets,
+    obstacle: str  # and then this says why.
+    is_plain: bool  # Whether it is applied once, as it is, to one row for each loss.
+
+
+def find(settings: Settings, recording: Recording) -> tuple[list[Found], dict[int, str]]:
+    """The layers; and, for any weight of a layer that must move as an ordinary swarm, the reason."""
+    tracer, position = recording.watcher.tracer, {id(p): i for i, p in settings.params.items()}
+    assert tracer is not None
+    used = {i: calls for i, param in settings.params.items() if (calls := tracer.calls.get(id(param)))}
+    owners = Counter(bias for calls in used.values() for bias in {id(call.bias) for call in calls})
+    lineage, feeding, found, reasons = recording.watcher.lineage, 0, [], {}
+    for index, calls in used.items():
+        feeding |= calls[0].sources & ~lineage.sources(settings.params[index])
+    for index, calls in used.items():
+        param, first = settings.params[index], calls[0].product
+        matrix, transposed = _applied(param, calls[0])
+        if any(_applied(param, call)[1] != transposed for call in calls[1:]):
+            reasons[index] = "it is applied both as it is and transposed"
+            continue
+        if (slope := _slope(param.T if transposed else param, matrix)) is None:
+            reasons[index] = "the weight that its layer applies does not rise with it"
+            continue
+        bias, is_transformed = calls[0].bias, matrix.data_ptr() != param.data_ptr()
+        has_bias = (
+            bias is not None
+            and owners[id(bias)] == 1
+            and all(call.bias is bias for call in calls)
+            and settings.move_together(index, position.get(id(bias)))
+            and bias.shape[-1:] == (bias.numel(),) == matrix.shape[:1]
+            and not tracer.has_other_use(bias, first.bias is not bias)
+            and _slope(bias, first.bias) is not None
+        )
+        layer = Layer(
+            weight=index,
+            bias=position[id(bias)] if has_bias else None,
+            width=len(matrix),
+            is_last=not lineage.sources(param) & feeding,
+            in_bias=has_bias and all(call.product.bias is bias for call in calls),
+            transposed=transposed,
+            slope=slope,
+        )
+        has_other_use = tracer.has_other_use(param, is_transformed) or recording.watcher.reads_old_view
+        found.append(_described(layer, calls, recording.counts, has_other_use, is_transformed))
+    return found, reasons
+
+
+def _described(
+    layer: Layer, calls: list[Call], counts: list[int], has_other_use: bool, is_transformed: bool
+) -> Found:
+    shapes = {(call.product.input.shape, counts[call.part]) for call in calls}
+    fitting = [
+        layout
+        for layout in layouts(calls[0].product.input.shape, counts[calls[0].part])
+        if all(layout.unflattened(*pair) for pair in shapes)
+    ]
+    obstacles = {
+        "it is a convolution": calls[0].product.patches is not None,
+        "its output lies inside an attention function": any(call.product.entry is None for call in calls),
+        "it also reaches the loss in another way": has_other_use,
+        "its input has no dimension for the samples": not fitting,
+    }
+    if obstacle := next((name for name, applies in obstacles.items() if applies), ""):
+        return Found(replace(layer, rows=0), calls, [], obstacle, False)
+    is_once = [call.part for call in calls] == [part for part, count in enumerate(counts) if count]
+    has_one_row = all(shape[:-1].numel() == count for shape, count in shapes)
+    return Found(layer, calls, fitting, "", is_once and has_one_row and not is_transformed)
+
+
+def _applied(param: Tensor, call: Call) -> tuple[Tensor, bool]:
+    """The weight of a call, with the outputs first; and whether the parameter has them last."""
+    matrix = call.product.weight.T if call.product.transposed else call.product.weight
+    if matrix.dim() > 2 or matrix.shape[0] != matrix.shape[1]:
+        return matrix, matrix.shape != param.shape
+    # Functions of each element keep the order in memory, so that shows a transposition of a square matrix.
+    return matrix, (matrix.stride(0) < matrix.stride(1)) != (param.stride(0) < param.stride(1))
+
+
+@torch.no_grad()
+def _slope(param: Tensor, applied: Tensor | None) -> float | None:
+    """How fast the applied values grow with the parameter's; None if they do not. It is 1 if it cannot show."""
+    assert applied is not None
+    if applied.data_ptr() == param.data_ptr():
+        return 1.0
+    x, y = param.reshape(-1).float(), applied.reshape(-1).float()
+    x, y = x - x.mean(), y - y.mean()
+    xx, xy, yy = torch.stack([x @ x, x @ y, y @ y]).tolist()
+    if not 0 < xx * yy < math.inf:
+        return 1.0
+    if 0 < xy < _RISES * math.sqrt(xx * yy):  # Where pruning or a threshold leaves 0, the others decide.
+        xx = x[applied.reshape(-1) != 0].square().sum().view(1).tolist()[0]
+    return yy / xy if xy > 0 and xy >= _RISES * math.sqrt(xx * yy) else None
