@@ -48,7 +48,8 @@ class Run:
         self.warner = Warner()
         self.scorer = Scorer(self.warner)
         self.recorder: Callable[[], Any] = lambda: None  # A weak reference to a Trainer's, if there is one.
-        self.alignment = Alignment()  # With per_sample.
+        self.alignment = Alignment()  # With per_sample: which layers' rows belong to the samples,
+        self.resting: frozenset[int] = frozenset()  # and the tensors that are not expected to move next.
         self._agreed: Any = None
 
     def new_method(self, swarm: Swarm) -> SwarmMethod:

@@ -36,6 +36,8 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
             return _idle(run, closure)
         recording, ordinary, may_be_empty = trainer.begin(run, closure, settings)
         method = run.current(settings, recording.weights)
+        if run.resting:
+            recording.expect([param for i, param in settings.params.items() if i not in run.resting])
     work = partial(_call_and_step, run, settings, method, recording, ordinary, may_be_empty)
     return _all_or_nothing(run, work, recording.undoer())
 

@@ -91,7 +91,7 @@ class FrozenCalls:
     def enter(self, module: nn.Module, args: Any) -> None:
         watcher, writes = self._watcher, self._watcher.writes
         self._called.append(module)
-        if not watcher.is_traced or len(self._running) >= _DEEPEST or any(map(watcher.lineage.sources, args)):
+        if not watcher.is_traced or len(self._running) >= _DEEPEST or any(map(watcher.varies, args)):
             return
         if isinstance(module, torch.jit.ScriptModule) or self._is_trained(module):
             return
@@ -113,7 +113,8 @@ class FrozenCalls:
 
     def _is_trained(self, module: nn.Module) -> bool:
         if id(module) not in self._trained:
-            self._trained[id(module)] = self._watcher.reads.is_owner(module)  # A module may hold its parent.
+            own = _internals.own_parameters(module).values()
+            self._trained[id(module)] = any(map(self._watcher.varies, own))  # A module may hold its parent.
             self._trained[id(module)] |= any(map(self._is_trained, module.children()))
         return self._trained[id(module)]
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from ... import _internals, _process
 from ..._values import Closure, as_loss, as_losses, write
 from . import padding, quiet, randomness
+from .activations import Activations
 from .finder import StateFinder
 from .frozen import FrozenCalls
 from .outer import holds_tensor
@@ -131,6 +132,18 @@ class Recording:
                 self.watcher.branchless.clear()
             self.params = params
             self.weights = [known[id(p)] if id(p) in known else p.detach().clone() for p in params]
+
+    def expect(self, params: list[Tensor]) -> None:
+        """Before the ordinary call: only these will differ by particle, so the others' calls can be reused."""
+        self.watcher.varied = self.watcher.lineage.of_inputs(params)
+
+    def vary(self, params: list[Tensor]) -> None:
+        """After the ordinary call: only what comes from these differs by particle."""
+        watcher, varied = self.watcher, self.watcher.lineage.of_inputs(params)
+        watcher.sizes = Activations(watcher.outputs, varied)
+        if varied & ~watcher.varied:
+            self.frozen.results.clear()
+            watcher.branchless.clear()
 
     def set_weights(self) -> bool:
         """Whether the parameters may have changed since the first part began."""

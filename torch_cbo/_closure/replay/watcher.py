@@ -39,7 +39,8 @@ class Watcher(Guard):
         self.meet_activations: set[int] = set()  # those applied to a tensor that differs by particle;
         self.in_graph: set[int] = set()  # and those behind the loss, if it may have been begun earlier.
         self.saw_loss_made = True
-        self.dependent_calls = 0  # Of functions that read what came from a parameter.
+        self.varied = -1  # The parameters that are expected to differ by particle, as in `Lineage`,
+        self.dependent_calls = 0  # and how many functions read what came from them.
         self.hides_values = True  # Whether all that differs by particle is still in floating-point tensors,
         self.is_traced = True  # and in those that `lineage` knows of.
         # The outermost calls of modules that ended before Python saw a value of the particle's. A replay of
@@ -61,9 +62,8 @@ class Watcher(Guard):
         self.sizes = Activations(self.outputs, varied=-1)
         return loss
 
-    def vary(self, params: list[Tensor]) -> None:
-        """Only these parameters will differ by particle."""
-        self.sizes = Activations(self.outputs, self.lineage.of_inputs(params))
+    def varies(self, tensor: object) -> bool:
+        return bool(self.lineage.sources(tensor) & self.varied)
 
     def _guarded_calls(self) -> int:
         """Without a guard a backward pass would run, and torch's fused attention would misread some masks."""
@@ -97,7 +97,7 @@ class Watcher(Guard):
         if self.tracer and varies:
             self.tracer.follow(func, inputs, result, calls)
         self.functions.append(func)
-        if is_dependent := bool(varies or self.reads.views):
+        if is_dependent := bool(varies & self.varied or self.reads.views):
             self.dependent_calls += 1
             self.is_traced &= not self.reads_old_view and not self._spills(inputs, clock, logged)
         if self.hides_values and (is_dependent or (not self.is_traced and _any_floating(inputs))):

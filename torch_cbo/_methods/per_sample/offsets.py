@@ -19,8 +19,8 @@ from .regression import design, regress
 _OUTPUTS, _WEIGHTS = -1, -3  # In the key of random numbers, where a tensor's position would stand.
 _CPU = torch.device("cpu")
 _RANK = int(os.environ.get("RANK_", 8))
-_RIDGE = float(os.environ.get("WRIDGE", 1/32))
-_WSPREAD = float(os.environ.get("WSPREAD", 1))
+_RIDGE = float(os.environ.get("WRIDGE", 1/512))
+_WSPREAD = float(os.environ.get("WSPREAD", .25))
 _RSPREAD = float(os.environ.get("RSPREAD", 1))
 
 

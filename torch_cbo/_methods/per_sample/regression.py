@@ -10,8 +10,9 @@ from .outliers import shrinkage
 
 _RIDGE = 4.0  # Times the inputs' mean square length.
 _LARGEST_SOLVE = 512
+_CENTER, _ONE = 1., 0.
 _FAINT_MOVE = 0.1  # Of the length of the weights.
-_RGAIN = float(os.environ.get("RGAIN", 0.5))
+_RGAIN = float(os.environ.get("RGAIN", 0))
 _RRIDGE = float(os.environ.get("RRIDGE", 1))
 
 
@@ -46,8 +47,12 @@ def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     rows = torch.nn.functional.pad(inputs.flatten(0, -2), (0, int(layer.bias is not None)), value=1.0)
     lengths = torch.linalg.vector_norm(rows, dim=1)
     factors = shrinkage(lengths)
-    square = lengths.mul_(factors).nan_to_num_(0).square_().mean().clamp_(min=1e-30)
-    return rows.mul_(factors[:, None]).nan_to_num_(0), factors[:, None], square
+    square = lengths.mul_(factors).nan_to_num_(0).square_().mean()
+    rows = rows.mul_(factors[:, None]).nan_to_num_(0)
+    each = layer.rows if layer.rows and not len(rows) % layer.rows else 1
+    common = rows.view(-1, each, rows.shape[1]).mean(0).square().sum() / each
+    square = square - common * (_CENTER * (1 - each / len(rows))) + _ONE * (layer.bias is not None)
+    return rows, factors[:, None], square.clamp_(min=1e-30)
 
 
 def least_change(layer: Layer, inputs: Tensor, wanted: Tensor, current: Tensor, decay: Tensor | None) -> Tensor:

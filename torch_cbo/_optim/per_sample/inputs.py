@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._closure.layers.offsets import Layout
 from ..._closure.layers.tracer import Call
 
-_ALIKE = float(os.environ.get("ALIKE", 0.5))
+_ALIKE = float(os.environ.get("ALIKE", 0.75))
 _ROWS = int(os.environ.get("NROWS", 256))
 
 

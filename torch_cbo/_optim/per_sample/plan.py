@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._closure.layers.rows import RowCheck
 from ..._closure.replay.recording import Recording
 from ..._core.noise import generator_for
-from ..._methods.per_sample.layers import Layer, Turn
+from ..._methods.per_sample.layers import Layer, Turn, balanced
 from ..._methods.per_sample.method import PerSample
 from ..settings import Settings
 from . import inputs, turns
@@ -38,7 +38,7 @@ class Plan:
             raise ValueError(" ".join([_NO_LAYER, *self._why_not()]))
         self.layouts = self._aligned(run, found, own)
         self._inputs: dict[int, Tensor] = {}
-        self.layers = method.scaled([self._settled(each) for each in found])
+        self.layers = method.scaled(balanced([self._settled(each) for each in found]))
         self._calls = {each.layer.weight: each.calls for each in found}
         in_layers = {index for layer in self.layers for index in layer.tensors}
         self.others = [index for index in settings.params if index not in in_layers]
@@ -77,8 +77,16 @@ class Plan:
         rows = self._inputs[index].shape[1]
         return replace(layer, rows=rows, in_bias=layer.in_bias and rows == 1)
 
+    def _is_costly(self, step: int) -> bool:
+        return step % self.period == self.period - 1
+
+    def resting_next(self) -> frozenset[int]:
+        """The tensors that the next step's particles will share, if its closure is like this one."""
+        costly = (index for layer in self.layers if not layer.rows for index in layer.tensors)
+        return frozenset(() if self._is_costly(self._swarm.steps + 1) else (*costly, *self.others))
+
     def turn(self) -> Turn:
-        is_costly = self._swarm.steps % self.period == self.period - 1
+        is_costly = self._is_costly(self._swarm.steps)
         layers = [layer for layer in self.layers if self.period == 1 or bool(layer.rows) != is_costly]
         given = {
             layer.weight: self._inputs[layer.weight]

@@ -33,6 +33,7 @@ class SampleObjective(Objective):
     ) -> None:
         set_weights, plan = recording.set_weights(), Plan(run, settings, recording, own, method)
         method.layers, method.turn = plan.layers, (turn := plan.turn())
+        run.resting = plan.resting_next()
         self._method, self._turn, self._own = method, turn, own.cpu().double()
         self._closure = _MeanScorer(run, settings, recording, own, method, plan, set_weights)
         super().__init__(self._closure, settings, run.team(), run.warner)
@@ -108,7 +109,7 @@ class _MeanScorer:
                 values.append(zeros.to(params[layer.weight], copy=True))
         indices.sort()
         recording.retarget([*(params[i] for i in indices), *values])
-        recording.watcher.vary([params[i] for i in indices] + [weight for weight, _ in layers])
+        recording.vary([params[i] for i in indices] + [weight for weight, _ in layers])
         counts = recording.counts
         recording.around = (lambda part: Offsets(layers, counts[part], values)) if layers else nullcontext
         return [*(swarm.blocks[i] for i in indices), *stand_ins]
