@@ -195,6 +195,7 @@ SMALL: dict[str, Callable[[str], Task]] = {
     "large-inputs": partial(_classifier, name="linear", gain=100),
     "low-rank": partial(_classifier, name="mlp", rank=1, n_particles=256),
     "per-sample": partial(_classifier, name="mlp", per_sample=True, n_particles=32),
+    "per-sample-errors": partial(_classifier, name="mlp", on_errors=True, per_sample=True, n_particles=32),
     "sine": _sine,
     "sine-300": partial(_sine, height=300),
     "bowl": _bowl,

@@ -34,7 +34,7 @@ def _diagnostics(old: Any) -> dict[str, float]:
     scores = -old.weights.log() / (old.beta or 1)  # They were not kept, but these have the same weights.
     outcome = _Fields(losses=old.losses, scoring="")
     objective: Any = _Fields(
-        outcome=outcome, samples=old.losses, scores=scores, as_scored=lambda swarm: swarm
+        outcome=outcome, samples=old.losses, scores=scores, as_scored=lambda swarm: swarm, report=dict
     )
     method: Any = _Fields(weights=(old.weights, old.beta), factor=1.0, swarm=_swarm(old.after))
     old.settings.scheme = old.settings.rule.scheme

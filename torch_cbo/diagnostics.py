@@ -11,6 +11,7 @@ from ._core.swarm import Swarm
 __all__ = ["Diagnostics"]
 
 _PIECE = 2**20  # Weights that are subtracted at once.
+_NO_NUMBERS = "_motion", "scoring", "training"
 
 
 class _Motion:
@@ -70,6 +71,8 @@ class Diagnostics:
     """What `adapt` multiplies lr by, for the next step; 1 without it."""
     scoring: str = field(default="", compare=False)
     """How the step was scored: "batched", "loop" or "ask and tell". A slow way also gives its reason."""
+    training: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
+    """With `per_sample=True`: how each tensor trains, by its name. A slow way also gives its reason."""
 
     @property
     def spread(self) -> float:
@@ -88,7 +91,7 @@ class Diagnostics:
 
     def as_dict(self) -> dict[str, float]:
         """Every field that is a number, the costly ones included."""
-        cheap = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("_motion", "scoring")}
+        cheap = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NO_NUMBERS}
         return {**cheap, **self._motion.measure()}
 
     @classmethod

@@ -19,7 +19,7 @@ class Record:
         self._scores, self._scoring = objective.scores, objective.outcome.scoring
         self._settings, self._weights, self._factor = settings, method.weights, method.factor
         self.before, self.after, self._as_scored = before, method.swarm, objective.as_scored
-        self.before_is_whole = True
+        self._report, self.before_is_whole = objective.report, True
         self.described: Diagnostics | None = None
 
     def describe(self) -> Diagnostics:
@@ -40,6 +40,7 @@ class Record:
                 exploring=any(settings.lr.values()),
                 factor=self._factor,
                 scoring=self._scoring,
+                training=self._report(),
                 _motion=_Motion((before, after, self.before_is_whole)),
             )
         return self.described

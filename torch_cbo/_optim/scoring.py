@@ -152,6 +152,7 @@ class Objective:
     ) -> None:
         self._scorer, self._settings, self._team = pooled(scorer, team, settings, warner), settings, team
         self.as_scored: Callable[[Swarm], Swarm] = lambda swarm: swarm  # What `ask` makes of a swarm.
+        self.report: Callable[[], dict[str, str]] = dict  # How each tensor trains.
 
     def __call__(self, swarm: Swarm) -> Any:
         self.outcome = self._scorer(swarm)

@@ -26,7 +26,6 @@ class Layer:
     in_bias: bool = True  # Whether the bias can carry an offset to the output.
     transposed: bool = False  # Whether the parameter is (in, out).
     slope: float = 1.0  # How fast the weight that the layer applies grows with the parameter.
-    balance: float = 1.0  # On the spread, and its inverse on the gain. See `balanced`.
 
     @property
     def tensors(self) -> list[int]:
@@ -34,11 +33,11 @@ class Layer:
 
     @property
     def spread(self) -> float:
-        return _SPREAD[self.is_last] * math.sqrt(self.rate) * self.factor * self.balance
+        return _SPREAD[self.is_last] * math.sqrt(self.rate) * self.factor
 
     @property
     def gain(self) -> float:
-        return _GAIN[self.is_last] * math.sqrt(self.rate) / self.balance
+        return _GAIN[self.is_last] * math.sqrt(self.rate)
 
     @property
     def output_scale(self) -> float:
@@ -64,13 +63,7 @@ class Turn:
     others: list[int]  # They move as an ordinary swarm.
     # By the layer's weight: (B, rows, in); or (M, in), some of its rows, if the offsets go to the weight.
     inputs: dict[int, Tensor] = field(default_factory=dict)
-
-
-_BAL=0.5
-def balanced(layers: list[Layer]) -> list[Layer]:
-    """The offsets to R rows partly cancel in the loss, so layers with fewer rows would drown them out."""
-    most = max(layer.rows for layer in layers)
-    return [replace(layer, balance=(layer.rows / most) ** _BAL) if 0 < layer.rows < most else layer for layer in layers]
+    applied: dict[int, Tensor] = field(default_factory=dict)  # A last layer's weight, if it is transformed.
 
 
 def guess(shapes: dict[int, torch.Size]) -> list[Layer]:

@@ -6,7 +6,6 @@ offsets are drawn anew for each step. Other tensors move as an ordinary swarm, o
 """
 
 import math
-import os
 from collections import defaultdict
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -21,9 +20,9 @@ from ..base import DEFAULT_LR
 from ..consensus import Consensus
 from .layers import Layer, Turn, guess
 from .offsets import Offsets
-from .regression import least_change
+from .regression import least_change, toward_levels
 
-_WGAIN = float(os.environ.get("WGAIN", 0.3))
+_WGAIN = 0.3
 
 
 class SampleLosses(NamedTuple):
@@ -94,15 +93,18 @@ class PerSample(Consensus):
                     seen[layer.weight].append((layer, turn.inputs[layer.weight].flatten(0, 1).to(like), wanted))
                 else:
                     changes += self._weight_changes(layer, offsets, losses.samples[own], count / len(pulls))
-        for parts in seen.values():
-            layers, inputs, wanted = zip(*parts, strict=True)
-            changes += self._output_changes(layers[0], _joined(inputs), _joined(wanted))
+        applied = {index: weight for turn, _ in losses.turns for index, weight in turn.applied.items()}
+        for index, parts in seen.items():
+            layers, inputs, targets = zip(*parts, strict=True)
+            changes += self._output_changes(layers[0], _joined(inputs), _joined(targets), applied.get(index))
         changed: dict[int, Tensor] = {}
         for index, change in changes:
             changed[index] = changed.get(index, consensus[index]) + change.reshape(consensus[index].shape)
         return changed
 
-    def _output_changes(self, layer: Layer, inputs: Tensor, wanted: Tensor) -> list[tuple[int, Tensor]]:
+    def _output_changes(
+        self, layer: Layer, inputs: Tensor, wanted: Tensor, applied: Tensor | None
+    ) -> list[tuple[int, Tensor]]:
         consensus, rates = self.swarm.consensus, self.settings.weight_decay
         columns = {layer.weight: layer.matrix(consensus[layer.weight])}
         if layer.bias is not None:
@@ -114,6 +116,8 @@ class PerSample(Consensus):
         change = least_change(layer, inputs, wanted, current, decay)
         weight, *bias = change.split([column.shape[1] for column in columns.values()], dim=1)
         weight = weight if layer.weight_scale == 1 else weight * layer.weight_scale
+        if applied is not None:
+            weight = weight + toward_levels(layer, columns[layer.weight], applied.to(weight), len(inputs))
         return list(zip(columns, (weight.T if layer.transposed else weight, *bias), strict=True))
 
     def _weight_changes(

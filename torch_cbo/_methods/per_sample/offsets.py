@@ -1,7 +1,6 @@
 """The particles of one step: offsets to the layers' outputs, or to their weights."""
 
 import math
-import os
 from dataclasses import replace
 
 import torch
@@ -18,10 +17,10 @@ from .regression import design, regress
 
 _OUTPUTS, _WEIGHTS = -1, -3  # In the key of random numbers, where a tensor's position would stand.
 _CPU = torch.device("cpu")
-_RANK = int(os.environ.get("RANK_", 8))
-_RIDGE = float(os.environ.get("WRIDGE", 1/512))
-_WSPREAD = float(os.environ.get("WSPREAD", .25))
-_RSPREAD = float(os.environ.get("RSPREAD", 1))
+_RANK = 8
+_WRIDGE = 1 / 512
+_WSPREAD = .25
+_RSPREAD = 1
 
 
 def draw(layers: list[Layer], count: int, key: tuple[int, ...]) -> list[Tensor]:
@@ -55,7 +54,7 @@ def draw_shaped(layer: Layer, inputs: Tensor, count: int, key: tuple[int, ...]) 
         torch.randn(shape, generator=generator, dtype=torch.float32, device=_CPU).to(rows)
         for shape in ((count, rank, layer.width), (len(rows), count * rank))
     )
-    right = regress(rows, targets, square * (_RIDGE * len(rows)))
+    right = regress(rows, targets, square * (_WRIDGE * len(rows)))
     squares = product(right, rows.T).square().sum(1).view(count, rank).mean(1)
     scale = layer.spread * _WSPREAD * (len(rows) / rank / squares.clamp(min=1e-20)).sqrt()
     return left.sign_(), right.reshape(count, rank, -1) * scale[:, None, None], squares.mean()

@@ -1,11 +1,10 @@
 """Keeps one bad row, with a huge input or a huge loss, from deciding the step for all the others."""
 
-import os
 import torch
 from torch import Tensor
 
-_SHARE = float(os.environ.get("OSHARE", 0.05))  # Of the rows, that may be outliers.
-_TIMES = float(os.environ.get("OTIMES", 4.0))  # How much larger than the largest of the others a row may be.
+_SHARE = 0.05  # Of the rows, that may be outliers.
+_TIMES = 4.0  # How much larger than the largest of the others a row may be.
 
 
 def shrinkage(sizes: Tensor) -> Tensor:

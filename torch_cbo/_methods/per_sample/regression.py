@@ -1,6 +1,5 @@
 """The least change to a linear layer that gives each sample the output that it asks for."""
 
-import os
 import torch
 from torch import Tensor
 
@@ -8,12 +7,11 @@ from ..._core.update import product
 from .layers import Layer
 from .outliers import shrinkage
 
-_RIDGE = 4.0  # Times the inputs' mean square length.
+_RIDGE = 4.0  # Times the size of the inputs, as `design` gives it, and the number of a sample's rows.
+_CENTER = 0.9  # What all samples' inputs share is fitted whatever the ridge, so this much of it is left out.
 _LARGEST_SOLVE = 512
-_CENTER, _ONE = 1., 0.
-_FAINT_MOVE = 0.1  # Of the length of the weights.
-_RGAIN = float(os.environ.get("RGAIN", 0))
-_RRIDGE = float(os.environ.get("RRIDGE", 1))
+_FAINT, _FAINT_MOVE = 0.1, 0.03  # A length of the inputs, and a share of the length of the weights.
+_HOLD = 0.03  # See `toward_levels`.
 
 
 def _solve(gram: Tensor, ridge: Tensor, right: Tensor) -> Tensor:
@@ -43,7 +41,7 @@ def regress(inputs: Tensor, targets: Tensor, ridge: Tensor) -> Tensor:
 
 def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The rows of the regression, (M, in), with a column for the bias; the factor that each has been given,
-    (M, 1), which is below 1 for an outlier; and their mean square length."""
+    (M, 1), which is below 1 for an outlier; and their size: a mean square length, mostly about their mean."""
     rows = torch.nn.functional.pad(inputs.flatten(0, -2), (0, int(layer.bias is not None)), value=1.0)
     lengths = torch.linalg.vector_norm(rows, dim=1)
     factors = shrinkage(lengths)
@@ -51,7 +49,7 @@ def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     rows = rows.mul_(factors[:, None]).nan_to_num_(0)
     each = layer.rows if layer.rows and not len(rows) % layer.rows else 1
     common = rows.view(-1, each, rows.shape[1]).mean(0).square().sum() / each
-    square = square - common * (_CENTER * (1 - each / len(rows))) + _ONE * (layer.bias is not None)
+    square = square - (common - int(layer.bias is not None)) * (_CENTER * (1 - each / len(rows)))
     return rows, factors[:, None], square.clamp_(min=1e-30)
 
 
@@ -62,12 +60,11 @@ def least_change(layer: Layer, inputs: Tensor, wanted: Tensor, current: Tensor, 
     each column: no particle differs in a weight, so its pull is worked out here.
     """
     inputs, factors, square = design(layer, inputs)
-    gain = layer.gain * layer.rows**_RGAIN
-    wanted, ridge = wanted * (gain * factors), square * (_RIDGE * layer.rows**_RRIDGE)
+    wanted, ridge = wanted * (layer.gain * factors), square * (_RIDGE * layer.rows)
     if decay is None:
         change = regress(inputs, wanted, ridge)
     else:
-        rate = decay * (gain * layer.spread**2 * len(inputs) / layer.rows) / ridge
+        rate = decay * (layer.gain * layer.spread**2 * len(inputs) / layer.rows) / ridge
         # The penalty is taken at the new weights, so it never overshoots 0. That widens each column's ridge.
         shrink, scale = current * (1 - 1 / (1 + rate)), (1 + rate).rsqrt()
         change = regress(inputs * scale, wanted + product(inputs, shrink.T), ridge) * scale - shrink
@@ -75,7 +72,19 @@ def least_change(layer: Layer, inputs: Tensor, wanted: Tensor, current: Tensor, 
 
 
 def faint_limit(change: Tensor, current: Tensor, square: Tensor) -> Tensor:
-    """Tiny inputs ask for a huge change. It is cut to a part of the weights' length, or to what inputs of
-    length 1 would ask for if that is more. With a bias no input is shorter than 1."""
+    """Tiny inputs ask for a huge change. It is cut to a part of the weights' length, unless it is small
+    once it has been scaled down with the inputs. With a bias no input is shorter than 1."""
     allowed = _FAINT_MOVE * torch.linalg.vector_norm(current) / torch.linalg.vector_norm(change)
-    return torch.maximum(allowed.nan_to_num_(1), square.sqrt()).clamp_(max=1)
+    return torch.maximum(allowed.nan_to_num_(1), square / _FAINT**2).clamp_(max=1)
+
+
+def toward_levels(layer: Layer, latent: Tensor, applied: Tensor, count: int) -> Tensor:
+    """Draws a coarsely quantised weight toward the level that it has, as Bai, Wang and Liberty's ProxQuant.
+
+    A weight whose best value lies between two levels would otherwise flip between them for ever. The pull
+    goes by the share of a full step that `count` rows ask of one weight.
+    """
+    is_coarse = (applied[0].sort().values.diff() == 0).float().mean() > 0.25
+    residual = (applied - applied.mean()) / layer.slope - (latent - latent.mean())
+    share = count / (count + _RIDGE * layer.rows * latent.shape[1])
+    return residual * (is_coarse * min(_HOLD * layer.rate * share, 0.5))

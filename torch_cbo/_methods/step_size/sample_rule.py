@@ -9,6 +9,7 @@ from .rule import Decision
 from .state import Size
 
 _LOW, _HIGH = 0.05, 1.0  # The band for the curvature ratio.
+_TIED = 0.4  # Its lower end if losses tie: a choice that no particle makes would never be learnt.
 
 
 def decide(size: Size, losses: SampleLosses, method: PerSample, pace: float) -> Decision:
@@ -39,9 +40,12 @@ def decide(size: Size, losses: SampleLosses, method: PerSample, pace: float) -> 
         roughness=size.mean(size.roughness, roughness),
         trend=size.mean(size.trend, agreement * size.center),
         center=agreement,
+        ties=size.mean(size.ties, float((first == second).double().mean()), 4),
     )
     if size.curvature > _HIGH or size.trend < -0.1:  # The samples agree on undoing each move.
         return Decision(size.times(0.85))
+    if size.ties > 0.25 and size.curvature < _TIED and size.factor < 8 and size.trend >= -0.05:
+        return Decision(size.times(1.1))
     if size.curvature >= _LOW or size.trend < -0.05:
         return Decision(size)
     return Decision(size.times(1.3 if size.roughness < 0.3 else 1.02 if size.factor < 8 else 1))

@@ -1,7 +1,6 @@
 """A layer's inputs, in the form that the method takes."""
 
 import math
-import os
 
 import torch
 import torch.nn.functional as F
@@ -10,14 +9,14 @@ from torch import Tensor
 from ..._closure.layers.offsets import Layout
 from ..._closure.layers.tracer import Call
 
-_ALIKE = float(os.environ.get("ALIKE", 0.75))
-_ROWS = int(os.environ.get("NROWS", 256))
+_ALIKE = 0.75
+_ROWS = 256
 
 
 def by_sample(calls: list[Call], layout: Layout, counts: list[int]) -> Tensor:
     """(B, R, in). Where a sample's rows are alike, as they are over time steps, their mean stands for them."""
     parts = [
-        _joined([layout.by_sample(call.product.input, count) for call in calls if call.part == part], 1, calls)
+        _joined([layout.by_sample(call.product.input, count) for call in calls if call.part == part], 1)
         if any(call.part == part for call in calls)
         else calls[0].product.input.new_empty(count, 0, calls[0].product.input.shape[-1])
         for part, count in enumerate(counts)
@@ -28,10 +27,10 @@ def by_sample(calls: list[Call], layout: Layout, counts: list[int]) -> Tensor:
         parts = [part.mean(1, keepdim=True) for part in parts]
     elif len(parts) > 1:  # The regression skips a row that is not finite.
         parts = [F.pad(part, (0, 0, 0, most.shape[1] - part.shape[1]), value=math.nan) for part in parts]
-    return _joined(parts, 0, calls)
+    return _joined(parts, 0)
 
 
-def _joined(parts: list[Tensor], dim: int, calls) -> Tensor:
+def _joined(parts: list[Tensor], dim: int) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
 
 
@@ -39,9 +38,7 @@ def _alikeness(inputs: Tensor) -> float:
     """The mean correlation of two rows of one sample: 1 if they are equal, and 0 if they are unrelated."""
     count, inputs = inputs.shape[1], inputs[:16].float()
     shares = inputs.mean(1).square().sum(1) / inputs.square().sum(2).mean(1)
-    r = (count * shares.nanmean().nan_to_num(1).view(1).tolist()[0] - 1) / (count - 1)
-    if os.environ.get("SHOW"): print(inputs.shape, round(r, 2))
-    return r
+    return (count * shares.nanmean().nan_to_num(1).view(1).tolist()[0] - 1) / (count - 1)
 
 
 def some_rows(calls: list[Call], generator: torch.Generator) -> Tensor:

@@ -38,8 +38,8 @@ def find(settings: Settings, recording: Recording) -> tuple[list[Found], dict[in
         feeding |= calls[0].sources & ~lineage.sources(settings.params[index])
     for index, calls in used.items():
         param, first = settings.params[index], calls[0].product
-        matrix, transposed = _applied(param, calls[0])
-        if any(_applied(param, call)[1] != transposed for call in calls[1:]):
+        matrix, transposed = applied_weight(param, calls[0])
+        if any(applied_weight(param, call)[1] != transposed for call in calls[1:]):
             reasons[index] = "it is applied both as it is and transposed"
             continue
         if (slope := _slope(param.T if transposed else param, matrix)) is None:
@@ -91,9 +91,9 @@ def _described(
     return Found(layer, calls, fitting, "", is_once and has_one_row and not is_transformed)
 
 
-def _applied(param: Tensor, call: Call) -> tuple[Tensor, bool]:
+def applied_weight(param: Tensor, call: Call) -> tuple[Tensor, bool]:
     """The weight of a call, with the outputs first; and whether the parameter has them last."""
-    matrix = call.product.weight.T if call.product.transposed else call.product.weight
+    matrix = (call.product.weight.T if call.product.transposed else call.product.weight).detach()
     if matrix.dim() > 2 or matrix.shape[0] != matrix.shape[1]:
         return matrix, matrix.shape != param.shape
     # Functions of each element keep the order in memory, so that shows a transposition of a square matrix.

@@ -9,12 +9,12 @@ from torch import Tensor
 from ..._closure.layers.rows import RowCheck
 from ..._closure.replay.recording import Recording
 from ..._core.noise import generator_for
-from ..._methods.per_sample.layers import Layer, Turn, balanced
+from ..._methods.per_sample.layers import Layer, Turn
 from ..._methods.per_sample.method import PerSample
 from ..settings import Settings
 from . import inputs, turns
 from .alignment import Layouts
-from .layers import Found, find
+from .layers import Found, applied_weight, find
 
 if TYPE_CHECKING:
     from ..run import Run
@@ -38,7 +38,7 @@ class Plan:
             raise ValueError(" ".join([_NO_LAYER, *self._why_not()]))
         self.layouts = self._aligned(run, found, own)
         self._inputs: dict[int, Tensor] = {}
-        self.layers = method.scaled(balanced([self._settled(each) for each in found]))
+        self.layers = method.scaled([self._settled(each) for each in found])
         self._calls = {each.layer.weight: each.calls for each in found}
         in_layers = {index for layer in self.layers for index in layer.tensors}
         self.others = [index for index in settings.params if index not in in_layers]
@@ -94,4 +94,9 @@ class Plan:
             else inputs.some_rows(self._calls[layer.weight], self._generator(_ROWS))
             for layer in layers
         }
-        return Turn(layers, self.others if is_costly else [], given)
+        applied = {
+            layer.weight: applied_weight(self._settings.params[layer.weight], self._calls[layer.weight][0])[0]
+            for layer in layers
+            if layer.is_last and layer.rows and layer.slope != 1
+        }
+        return Turn(layers, self.others if is_costly else [], given, applied)

@@ -20,9 +20,15 @@ from ..._values import as_float
 from ..scoring import Objective, Outcome, uses_of
 from ..settings import Settings
 from .plan import Plan
+from .report import Report
 
 if TYPE_CHECKING:
     from ..run import Run
+
+_NO_LR = (
+    "CBO with per_sample=True and lr=0 leaves its layers as they are, since their offsets are drawn anew "
+    "for each step and lr sets their size. Leave lr out, or give one above 0."
+)
 
 
 class SampleObjective(Objective):
@@ -34,9 +40,12 @@ class SampleObjective(Objective):
         set_weights, plan = recording.set_weights(), Plan(run, settings, recording, own, method)
         method.layers, method.turn = plan.layers, (turn := plan.turn())
         run.resting = plan.resting_next()
+        if any(settings.start_lr.values()) and not any(settings.lr.values()):
+            run.warner.once("lr", _NO_LR)
         self._method, self._turn, self._own = method, turn, own.cpu().double()
         self._closure = _MeanScorer(run, settings, recording, own, method, plan, set_weights)
         super().__init__(self._closure, settings, run.team(), run.warner)
+        self.report = Report(settings.params, recording.modules, plan.layers, plan.reasons, plan.period)
 
     def __call__(self, swarm: Swarm) -> SampleLosses:
         sign, method = -1 if self._settings.maximize else 1, self._method
@@ -58,7 +67,8 @@ class SampleObjective(Objective):
         if team.size == 1:
             return losses.contiguous(), self._own, penalty, [(turn, len(losses))]
         is_sent = not (team.splits_particles and team.rank)
-        sent = replace(turn, inputs={i: rows.cpu() for i, rows in turn.inputs.items() if is_sent})
+        inputs, applied = ({i: t.cpu() for i, t in d.items() if is_sent} for d in (turn.inputs, turn.applied))
+        sent = replace(turn, inputs=inputs, applied=applied)
         parts, *rest = zip(*team.everyone((losses, self._own, penalty, sent)), strict=True)
         owns, penalties, turns = (values[: 1 if team.splits_particles else None] for values in rest)
         losses, counted = torch.cat(parts, int(team.splits_particles)), zip(turns, map(len, owns), strict=True)

@@ -1,6 +1,5 @@
 """How often the tensors whose particles cost most take their turn. It follows from sizes, never timings."""
 
-import os
 from collections.abc import Iterable
 
 from torch import Tensor
@@ -11,9 +10,9 @@ from ..._closure.replay.recording import Recording
 # Work is counted in bytes written.
 _PRODUCT = 8  # Multiplications in a matrix product that take as long as writing a byte.
 _FIXED = 2**24  # What a step costs whatever its size.
-_TOGETHER = float(os.environ.get("TOGETHER", 1.5))  # If a step with all tensors costs at most so many cheap ones, there are no turns.
+_TOGETHER = 1.5  # If a step with all tensors costs at most so many cheap ones, there are no turns.
 _LONGEST = 64  # Steps from one turn to the next.
-_SHARE = float(os.environ.get("TSHARE", 1))
+_TSHARE = 1
 
 
 def period(recording: Recording, cheap: list[Tensor], costly: list[Tensor], n_particles: int) -> int:
@@ -26,7 +25,7 @@ def period(recording: Recording, cheap: list[Tensor], costly: list[Tensor], n_pa
     little, much = (_work(recording, cheap, [], n_particles), _work(recording, [], costly, n_particles))
     if _work(recording, cheap, costly, n_particles) <= _TOGETHER * little:
         return 1
-    return min(1 + max(round(_SHARE * much / little), 1), _LONGEST)
+    return min(1 + max(round(_TSHARE * much / little), 1), _LONGEST)
 
 
 def _work(recording: Recording, cheap: list[Tensor], costly: list[Tensor], n_particles: int) -> float:
