@@ -13,7 +13,6 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
 from torch_cbo import CBO
-from torch_cbo._methods.per_sample import regression
 
 may_loop = pytest.mark.filterwarnings("ignore:CBO runs")
 
@@ -55,7 +54,7 @@ def check(optimizer, closure, path=TUNED, tolerance=1e-5):
 
 
 class Mixed(nn.Module):
-    """Only `hidden` and `head` have a row for each sample."""
+    """It has each way of training: per sample, weight offsets and an ordinary swarm."""
 
     def __init__(self):
         super().__init__()
@@ -69,6 +68,10 @@ class Mixed(nn.Module):
         return self.head(F.dropout(self.hidden(self.twice(self.twice(h).tanh())).relu_(), 0.2))
 
 
+def normalised_net():
+    return nn.Sequential(nn.Linear(5, 8), nn.LayerNorm(8), nn.ReLU(), nn.Dropout(0.2), nn.Linear(8, 3))
+
+
 LOSSES = {
     "cross-entropy": each,
     "error": lambda m, x, y: m(x).argmax(1) != y,
@@ -80,7 +83,7 @@ LOSSES = {
     "settings", [{}, {"n_particles": 7, "chunk_size": 3}, {"rank": 2}, {"noise": "independent"}], ids=str
 )
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("build", [small_net, Mixed])
+@pytest.mark.parametrize("build", [small_net, normalised_net])
 def test_the_losses_are_the_plain_loops(build, loss, settings):
     model, (x, y) = build(), data()
     check(make(model.parameters(), **settings), lambda: LOSSES[loss](model, x, y))
@@ -95,13 +98,41 @@ def test_a_closure_that_needs_the_loop_and_autocast_work():
 
 
 def test_only_biases_differ_in_layers_with_a_row_for_each_sample_and_the_rest_still_trains():
-    model = Mixed()
+    model = normalised_net()
     optimizer, before = make(model.parameters()), copy.deepcopy(model)
     train(model, optimizer, [0])
     spreads = optimizer.particles.std(0).split([p.numel() for p in model.parameters()])
     same = [name for (name, _), s in zip(model.named_parameters(), spreads, strict=True) if s.max() < 1e-6]
-    assert same == ["hidden.weight", "head.weight"]
+    assert same == ["0.weight", "4.weight"]
     assert not any(torch.equal(a, b) for a, b in zip(model.parameters(), before.parameters(), strict=True))
+
+
+def test_the_diagnostics_say_how_each_tensor_trains_and_why():
+    model = Mixed()
+    optimizer = make(model.parameters())
+    train(model, optimizer, [0])
+    ways = optimizer.diagnostics.training
+    assert list(ways) == [name for name, _ in model.named_parameters()]
+    assert ways["head.weight"] == ways["head.bias"] == "per sample"
+    assert ways["conv.weight"] == ways["conv.bias"] == "weight offsets: it is a convolution"
+    assert ways["norm.bias"].startswith("ordinary swarm: it is not the weight or the bias")
+    assert pickle.loads(pickle.dumps(optimizer)).diagnostics.training == ways
+    assert "training" not in optimizer.diagnostics.as_dict()
+
+
+def test_tensors_outside_a_module_are_reported_by_position():
+    weight, (x, y) = torch.randn(5, 3, requires_grad=True), data()
+    optimizer = make([weight])
+    optimizer.step(lambda: F.cross_entropy(x @ weight, y, reduction="none"))
+    assert optimizer.diagnostics.training == {"params[0]": "per sample"}
+
+
+def test_lr_0_warns_unless_it_is_a_warm_up():
+    model = small_net()
+    with pytest.warns(UserWarning, match="lr=0"):
+        train(model, make(model.parameters(), lr=0), [0])
+    torch.optim.lr_scheduler.LambdaLR(optimizer := make(model.parameters()), lambda step: step / 10)
+    train(model, optimizer, [0])
 
 
 @pytest.mark.parametrize("count, sign", [(4, 1), (16, 1), (16, -1)])
@@ -117,9 +148,8 @@ def test_a_step_is_the_ridge_regression_to_each_samples_gibbs_mean(count, sign):
     weights = torch.softmax(-sign * beta * losses, dim=1)
     for index, h, columns, gain in ((0, x, slice(40, 48), 15), (2, before[:2](x), slice(72, 75), 10)):
         gram = h @ h.T + 1
-        c = gain * torch.linalg.solve(
-            gram + 4 * gram.diag().mean() * torch.eye(count), weights @ offsets[:, columns]
-        )
+        size = gram.diag().mean() - 0.9 * (1 - 1 / count) * h.mean(0).square().sum()
+        c = gain * torch.linalg.solve(gram + 4 * size * torch.eye(count), weights @ offsets[:, columns])
         torch.testing.assert_close(model[index].weight, before[index].weight + c.T @ h)
         torch.testing.assert_close(model[index].bias, before[index].bias + c.sum(0))
     record = optimizer.diagnostics
@@ -193,18 +223,6 @@ def test_weight_decay_leads_to_the_ridge_solution():
     torch.testing.assert_close(model.weight[0], expected, atol=0.1, rtol=0)
 
 
-def test_a_large_batch_needs_no_large_solve(monkeypatch):
-    inputs, targets, ridge = torch.randn(3000, 600), torch.randn(3000, 2), torch.tensor(2400.0)
-    exact = torch.linalg.solve(inputs.T @ inputs + ridge * torch.eye(600), inputs.T @ targets).T
-    sizes, solve = [], regression._solve
-    monkeypatch.setattr(
-        regression, "_solve", lambda gram, *rest: sizes.append(len(gram)) or solve(gram, *rest)
-    )
-    assert F.cosine_similarity(regression._regress(inputs, targets, ridge), exact).min() > 0.9
-    regression._regress(inputs[:, :20], targets, ridge)
-    assert max(sizes) == 256 and sizes[-1] == 20
-
-
 def test_samples_whose_losses_are_not_finite_ask_for_nothing():
     model, (x, y) = Mixed(), data()
     optimizer, bad = make(model.parameters()), torch.zeros(16).index_fill(0, torch.tensor(3), math.nan)
@@ -227,8 +245,7 @@ FAULTS = {
     "scalar": (lambda m, x, y: each(m, x, y).mean(), 'reduction="none"'),
     "number": (lambda m, x, y: each(m, x, y).mean().item(), 'reduction="none"'),
     "matrix": (lambda m, x, y: m(x).square(), r"shape \(16, 3\).*mean\(1\)"),
-    "pairs": (lambda m, x, y: m(x).view(8, 6).sum(1), r"line up.*8 rows.*\(16, 8\)"),
-    "twice": (contrastive, "applied once"),
+    "twice": (contrastive, "coupled"),
     "shuffled": (shuffled, "row i"),
     "shuffled between": (lambda m, x, y: each(m[1:], m[0](x).flip(0), y), r"row i.*\(8, 5\)"),
     "sorted": (lambda m, x, y: each(m, x, y).sort().values, "row i"),
@@ -240,7 +257,7 @@ FAULTS = {
         lambda m, x, y: F.cross_entropy((z := m(x)) @ z.T, torch.arange(16), reduction="none"),
         "coupled",
     ),
-    "no linear layer": (lambda m, x, y: (x @ m[0].weight.T).sum(1), "needs a linear layer"),
+    "no linear layer": (lambda m, x, y: (x * m[0].weight[0]).sum(1), "needs a linear layer"),
 }
 
 

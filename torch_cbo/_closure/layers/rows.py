@@ -12,9 +12,8 @@ from .products import Product
 
 _SIZES = 1.0, 30.0  # Of the noise, in units of the row itself. A step function may not feel the first.
 # How far the other samples' losses move, as a share of the move of those disturbed.
-_NONE, _STRONG = 1e-5, 0.25
-_WEAK = 0.01  # The same when one sample is disturbed, summed over all the others.
-_TRIALS, _SMALL = 5, 0.3
+_NONE, _STRONG = 1e-7, 0.25
+_TRIALS, _SMALL = 12, 0.3  # How many samples, or small groups, are disturbed in turn, and by how much.
 
 
 class _Disturbed(LayerMode):
@@ -40,6 +39,7 @@ class RowCheck:
 
     def __init__(self, recording: Recording, own: Tensor, generator: torch.Generator) -> None:
         self._recording, self._own, self._generator = recording, own.cpu().double(), generator
+        self._rounding = 2 * torch.finfo(own.dtype).eps if own.is_floating_point() else 0.0
 
     def lines_up(self, layers: list[tuple[Tensor, Layout]]) -> bool | None:
         """For all these layers at once. None if no loss moved, or if the losses move by themselves."""
@@ -59,17 +59,18 @@ class RowCheck:
         return others <= _STRONG * disturbed and not self._is_weakly_coupled(layers)
 
     def _is_weakly_coupled(self, layers: list[tuple[Tensor, Layout]]) -> bool:
-        """In a contrastive loss a sample moves each other loss only a little, but it moves them all.
+        """In a contrastive loss most samples move all other losses a little, or many move a few.
 
         A term that all losses share does not count, and nor does the rare row that sets a quantiser's range.
         """
-        votes = []
-        for sample in self._shuffled()[:_TRIALS].tolist():
-            one = torch.arange(len(self._own), device="cpu") == sample
-            change = self._change(layers, one * _SMALL)
-            others = change[~one] - change[~one].median()
-            votes.append(bool(others.abs().sum() > _WEAK * change[sample].abs()))
-        return 2 * sum(votes) > len(votes)
+        count, order, votes = len(self._own), self._shuffled(), 0
+        for trial in range(trials := min(_TRIALS, count)):
+            chosen = order // max(count // 64, 1) == trial
+            change = self._change(layers, chosen * _SMALL)
+            noise = self._rounding * (self._own.abs() + self._own.abs().nanmedian() + change.abs())
+            moved = ((change - change[~chosen].median()).abs() > noise)[~chosen]
+            votes += 0 if not moved.any() else 1 if 2 * moved.sum() > len(moved) else 4
+        return 2 * votes > trials
 
     def _shuffled(self) -> Tensor:
         return torch.randperm(len(self._own), generator=self._generator, device="cpu")

@@ -44,7 +44,8 @@ def decide(size: Size, losses: SampleLosses, method: PerSample, pace: float) -> 
     )
     if size.curvature > _HIGH or size.trend < -0.1:  # The samples agree on undoing each move.
         return Decision(size.times(0.85))
-    if size.ties > 0.25 and size.curvature < _TIED and size.factor < 8 and size.trend >= -0.05:
+    is_tied = size.ties > 0.25 and all(layer.is_last for layer in layers)  # Width would ruin hidden units.
+    if is_tied and size.curvature < _TIED and size.factor < 8 and size.trend >= -0.05:
         return Decision(size.times(1.1))
     if size.curvature >= _LOW or size.trend < -0.05:
         return Decision(size)
