@@ -1,12 +1,19 @@
-"""Networks for MNIST that have no useful gradient.
+"""Train networks that have no useful gradient on MNIST.
 
 With `surrogate=True`, each gives the same outputs, but backpropagation sees a smooth function in place of the
 hard one. That is the usual way to train them, and CBO has no need of it.
 """
 
+import argparse
+from itertools import islice
+
+import digits
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from tqdm import tqdm
+
+from torch_cbo import CBO
 
 
 class Network(nn.Module):
@@ -114,3 +121,21 @@ NETWORKS: dict[str, type[Network]] = {
     "argmax-attention": ArgmaxAttention,
     "hard-experts": HardExperts,
 }
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--network", choices=NETWORKS, default="spiking")
+    parser.add_argument("--data", default="data", help="MNIST's folder")
+    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+
+    torch.manual_seed(args.seed)
+    model, (train, test) = NETWORKS[args.network](), digits.load(args.data)
+    optimizer = CBO(model.parameters(), per_sample=True)
+    for x, y in tqdm(islice(digits.batches(train, 128), args.steps), total=args.steps):
+        optimizer.step(lambda: F.cross_entropy(model(x), y, reduction="none"))
+
+    for name, way in optimizer.diagnostics.training.items():
+        print(f"{name}: {way}")
+    print(f"Test accuracy: {digits.accuracy(model, test):.2%}")

@@ -22,8 +22,7 @@ from .layers import Layer, Turn, guess
 from .offsets import Offsets
 from .regression import least_change, toward_levels
 
-_WGAIN = 0.3
-_JS = 0.0
+_WGAIN, _NARROW = 0.15, 8
 
 
 class SampleLosses(NamedTuple):
@@ -129,10 +128,9 @@ class PerSample(Consensus):
         blocks = offsets.weight_blocks(layer, self.swarm.consensus, range(count))
         for index in filter(rates.get, blocks):
             samples = samples + rates[index] / 2 * blocks[index].square_distances(0.0).cpu()
-        pulls = gibbs(samples, self.weights.beta).values - 1 / count
-        pulls, directions = pulls[:, 0::2] - pulls[:, 1::2] if self.settings.mirrored else pulls, offsets.shaped[layer][2]
-        pull = pulls.mean(0)
-        pull = pull * (1 - _JS * pulls.var(0).sum() / len(pulls) / pull.square().sum()).clamp(min=0).nan_to_num(0) * (share * layer.gain * _WGAIN)
+        gain = share * layer.gain * _WGAIN * min(_NARROW / layer.width, 1)
+        pull = (gibbs(samples, self.weights.beta).values.mean(0) - 1 / count) * gain
+        pull, directions = pull[0::2] - pull[1::2] if self.settings.mirrored else pull, offsets.shaped[layer][2]
         pull = pull.to(directions) * directions
         return [(index, block.combine(pull.to(block.center), False)) for index, block in blocks.items()]
 
