@@ -26,7 +26,7 @@ OURS: dict[str, dict[str, Any]] = {
 PER_SAMPLE: dict[str, dict[str, Any]] = {
     "linear": {"per_sample": True, "n_particles": 20, "batch": 256},
     "mlp": {"per_sample": True},
-    "cnn": {"per_sample": True, **OURS["cnn"]},
+    "cnn": {"per_sample": True},
 }
 CBXPY = {
     "linear": {"n": 50, "noise": 0.01, "batch": 256},

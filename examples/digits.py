@@ -27,16 +27,17 @@ def mlp(*widths: int) -> nn.Module:
 
 
 class RowTransformer(nn.Module):
-    """One encoder layer, whose tokens are the image's 28 rows."""
+    """One encoder layer, whose tokens are the image's 28 rows. The head reads their mean, or all of them."""
 
-    def __init__(self, width: int = 32, hidden: int = 64) -> None:
+    def __init__(self, pooled: bool, width: int = 32, hidden: int = 64) -> None:
         super().__init__()
         self.embed, self.positions = nn.Linear(28, width), nn.Parameter(torch.randn(28, width))
         self.encoder = nn.TransformerEncoderLayer(width, 2, hidden, dropout=0.0, batch_first=True)
-        self.head = nn.Linear(width, 10)
+        self.pooled, self.head = pooled, nn.Linear(width if pooled else 28 * width, 10)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.encoder(self.embed(x[:, 0]) + self.positions).mean(1))
+        tokens = self.encoder(self.embed(x[:, 0]) + self.positions)
+        return self.head(tokens.mean(1) if self.pooled else tokens.flatten(1))
 
 
 MODELS: dict[str, Callable[[], nn.Module]] = {
@@ -46,7 +47,12 @@ MODELS: dict[str, Callable[[], nn.Module]] = {
     "features": fixed_features,
     "linear": lambda: nn.Sequential(nn.Flatten(), nn.Linear(784, 10)),
     "mlp": lambda: mlp(32),
-    "transformer": RowTransformer,
+    "transformer": lambda: RowTransformer(pooled=False),
+    "pooled-transformer": lambda: RowTransformer(pooled=True),
+    "wide-cnn": lambda: nn.Sequential(
+        *(nn.Conv2d(1, 64, 5), nn.MaxPool2d(4), nn.ReLU(), nn.Flatten()),
+        *(nn.Linear(2304, 128), nn.ReLU(), nn.Linear(128, 10)),
+    ).to(memory_format=torch.channels_last),
     "cnn": lambda: nn.Sequential(
         *(nn.Conv2d(1, 4, 5), nn.ReLU(), nn.MaxPool2d(2)),
         *(nn.Conv2d(4, 12, 5), nn.ReLU(), nn.MaxPool2d(2)),
@@ -62,13 +68,17 @@ STEPS = {
     "features": 4000,
     "linear": 4000,
     "mlp": 8000,
-    "cnn": 1000,
+    "cnn": 4000,
+    "wide-cnn": 2500,
+    "transformer": 1200,
+    "pooled-transformer": 1200,
 }
 SETTINGS: dict[str, dict[str, Any]] = {
     **{name: {"per_sample": True, "n_particles": 64} for name in MODELS},
     "linear": {"per_sample": True, "n_particles": 20},
     "mlp": {"per_sample": True},
-    "cnn": {"per_sample": True, "n_particles": 48, "lr": 0.1},
+    "cnn": {"per_sample": True},
+    **{name: {"per_sample": True, "n_particles": 16} for name in ("transformer", "pooled-transformer")},
 }
 SMOOTHING = 0.1  # Of the labels.
 

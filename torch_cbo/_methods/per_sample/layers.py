@@ -10,6 +10,9 @@ from torch import Tensor
 # spiral and of a shortest-path regret. Wider offsets in hidden layers ruin small networks.
 _SPREAD = {False: 0.5, True: 0.3}  # Of each output, by whether the layer is a last one.
 _GAIN = {False: 15.0, True: 10.0}
+# Offsets to a weight get one mean loss each, so they must be narrower and gain less. Chosen on MNIST's
+# validation split, with 4 to 64 filters in a layer.
+_WEIGHT_SPREAD, _WEIGHT_GAIN, _NARROW = 0.25, 0.15, 8
 
 
 @dataclass(frozen=True)
@@ -33,11 +36,16 @@ class Layer:
 
     @property
     def spread(self) -> float:
-        return _SPREAD[self.is_last] * math.sqrt(self.rate) * self.factor
+        return _SPREAD[self.is_last] * (1 if self.rows else _WEIGHT_SPREAD) * math.sqrt(self.rate) * self.factor
 
     @property
     def gain(self) -> float:
-        return _GAIN[self.is_last] * math.sqrt(self.rate)
+        return _GAIN[self.is_last] * (1 if self.rows else _WEIGHT_GAIN * self.signal) * math.sqrt(self.rate)
+
+    @property
+    def signal(self) -> float:
+        """With weight offsets, all outputs share one loss, so each output of a wide layer learns less."""
+        return min(_NARROW / self.width, 1)
 
     @property
     def output_scale(self) -> float:

@@ -22,8 +22,6 @@ from .layers import Layer, Turn, guess
 from .offsets import Offsets
 from .regression import least_change, toward_levels
 
-_WGAIN, _NARROW = 0.15, 8
-
 
 class SampleLosses(NamedTuple):
     """What the scorer of this method gives. With several processes, their samples follow one another."""
@@ -128,10 +126,9 @@ class PerSample(Consensus):
         blocks = offsets.weight_blocks(layer, self.swarm.consensus, range(count))
         for index in filter(rates.get, blocks):
             samples = samples + rates[index] / 2 * blocks[index].square_distances(0.0).cpu()
-        gain = share * layer.gain * _WGAIN * min(_NARROW / layer.width, 1)
-        pull = (gibbs(samples, self.weights.beta).values.mean(0) - 1 / count) * gain
-        pull, directions = pull[0::2] - pull[1::2] if self.settings.mirrored else pull, offsets.shaped[layer][2]
-        pull = pull.to(directions) * directions
+        pull = (gibbs(samples, self.weights.beta).values.mean(0) - 1 / count) * (share * layer.gain)
+        directions = offsets.shaped[layer][2]
+        pull = (pull[0::2] - pull[1::2] if self.settings.mirrored else pull).to(directions) * directions
         return [(index, block.combine(pull.to(block.center), False)) for index, block in blocks.items()]
 
 

@@ -17,10 +17,8 @@ from .regression import design, regress
 
 _OUTPUTS, _WEIGHTS = -1, -3  # In the key of random numbers, where a tensor's position would stand.
 _CPU = torch.device("cpu")
-_RANK = 8
-_WRIDGE = 1 / 512
-_WSPREAD = .25
-_RSPREAD = 1
+_RANK = 8  # Of an offset to a weight.
+_RIDGE = 1 / 512  # Directions with less than this share of the inputs' variance get little of it.
 
 
 def draw(layers: list[Layer], count: int, key: tuple[int, ...]) -> list[Tensor]:
@@ -36,7 +34,7 @@ def draw(layers: list[Layer], count: int, key: tuple[int, ...]) -> list[Tensor]:
     basis = torch.linalg.solve_triangular(factor, normal, upper=False)
     parts = (basis.T if count > sum(widths) else basis).split(widths, dim=1)
     return [
-        part * (layer.spread * (_RSPREAD if layer.rows > 1 else 1) * math.sqrt(width) / part.norm(dim=1, keepdim=True).clamp_(min=1e-20))
+        part * (layer.spread * math.sqrt(width) / part.norm(dim=1, keepdim=True).clamp_(min=1e-20))
         for layer, width, part in zip(layers, widths, parts, strict=True)
     ]
 
@@ -54,9 +52,9 @@ def draw_shaped(layer: Layer, inputs: Tensor, count: int, key: tuple[int, ...]) 
         torch.randn(shape, generator=generator, dtype=torch.float32, device=_CPU).to(rows)
         for shape in ((count, rank, layer.width), (len(rows), count * rank))
     )
-    right = regress(rows, targets, square * (_WRIDGE * len(rows)))
+    right = regress(rows, targets, square * (_RIDGE * len(rows)))
     squares = product(right, rows.T).square().sum(1).view(count, rank).mean(1)
-    scale = layer.spread * _WSPREAD * (len(rows) / rank / squares.clamp(min=1e-20)).sqrt()
+    scale = layer.spread * (len(rows) / rank / squares.clamp(min=1e-20)).sqrt()
     return left.sign_(), right.reshape(count, rank, -1) * scale[:, None, None], squares.mean()
 
 

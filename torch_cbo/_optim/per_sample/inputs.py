@@ -9,8 +9,8 @@ from torch import Tensor
 from ..._closure.layers.offsets import Layout
 from ..._closure.layers.tracer import Call
 
-_ALIKE = 0.75
-_ROWS = 256
+_ALIKE = 0.75  # On MNIST, spikes over time correlate by 0.5 to 0.9, and an image's rows by 0.1 to 0.7.
+_ROWS = 256  # That shape the offsets to a weight.
 
 
 def by_sample(calls: list[Call], layout: Layout, counts: list[int]) -> Tensor:

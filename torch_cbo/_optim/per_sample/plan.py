@@ -43,8 +43,9 @@ class Plan:
         in_layers = {index for layer in self.layers for index in layer.tensors}
         self.others = [index for index in settings.params if index not in in_layers]
         cheap = [settings.params[layer.weight] for layer in self.layers if layer.rows]
-        costly = [*self.others, *(layer.weight for layer in self.layers if not layer.rows)]
-        self.period = turns.period(recording, cheap, [settings.params[i] for i in costly], settings.n_particles)
+        signals = {layer.weight: layer.signal for layer in self.layers if not layer.rows}
+        costly, signal = [settings.params[i] for i in (*self.others, *signals)], max(signals.values(), default=1)
+        self.period = turns.period(recording, cheap, costly, settings.n_particles, signal)
 
     def _why_not(self) -> list[str]:
         return [
