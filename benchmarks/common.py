@@ -72,6 +72,7 @@ def train(
     shift: int = 0,
     floor: float = 0.1,
     points: int = 1,
+    free_set_up: bool = False,
     **settings: Any,
 ) -> list[tuple[float, int, float]]:
     """(seconds, steps, held-out accuracy in %) at `points` even stages of a cosine schedule down to `floor`.
@@ -82,6 +83,7 @@ def train(
     model, batches = MODELS[name](), digits.batches(data[0], batch, shift)
     start, taken, progress = time.perf_counter(), 0, 0.0
     trainer = method(model, **settings)
+    start = time.perf_counter() if free_set_up else start
     curve: list[tuple[float, int, float]] = []
     while progress < 1:
         trainer.step(*next(batches), floor + (1 - floor) * math.cos(math.pi * progress / 2) ** 2)

@@ -2,24 +2,33 @@
 
 import statistics
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import peers
-from common import cbo, digits, mnist, parser, table, train
+from common import MODELS, cbo, digits, mnist, parser, table, train
+from hard_networks import NETWORKS
+from torch import nn
 
+
+def frozen(name: str) -> nn.Module:
+    model = MODELS[name]()
+    for layer in model.modules():
+        if isinstance(layer, nn.Conv2d):
+            layer.requires_grad_(False)
+    return model
+
+
+MODELS.update(NETWORKS)
+MODELS.update({f"{name}, frozen filters": partial(frozen, name) for name in ("cnn", "wide-cnn")})
 SEEDS = range(3)
-RUNS: dict[str, tuple[str, dict[str, Any]]] = {
-    "defaults": ("mlp128", {"steps": 3000, "per_sample": True}),
-    "long": (
-        "deep",
-        {
-            "seconds": 285,
-            "shift": 1,
-            "floor": 0.001,
-            "smoothing": digits.SMOOTHING,
-            **digits.SETTINGS["deep"],
-        },
-    ),
+LONG = {"seconds": 200, "shift": 1, "floor": 0.003, "smoothing": digits.SMOOTHING, "n_particles": 64}
+RUNS: dict[str, tuple[list[str], dict[str, Any]]] = {
+    "defaults": (["mlp128"], {"steps": 3000}),
+    "no-schedule": (["spiking", "binary-weights"], {"steps": 3000, "floor": 1}),
+    "cnn": (["cnn", "cnn, frozen filters"], {"seconds": 12}),
+    "transformer": (["transformer", "pooled-transformer"], {"seconds": 60, "n_particles": 16, "batch": 64}),
+    "long": (["wide-cnn", "wide-cnn, frozen filters"], LONG),
 }
 
 
@@ -31,11 +40,14 @@ def summary(runs: list[tuple[float, int, float]]) -> list[str]:
 
 def rows() -> Iterator[list[str]]:
     data = mnist(args.data, args.validate)
+    train("mlp", cbo, data, steps=2, per_sample=True)  # The first optimizer pays for torch's imports.
     for label in (label for label in RUNS if label in args.runs):
-        name, settings = RUNS[label]
-        yield [label, name, *summary([train(name, cbo, data, seed, **settings)[0] for seed in SEEDS])]
+        names, settings = RUNS[label]
+        for name in names:
+            runs = [train(name, cbo, data, seed, per_sample=True, **settings)[0] for seed in SEEDS]
+            yield [label, name, *summary(runs)]
     if "adam" in args.runs:
-        train("mlp", peers.adam, data, steps=10)  # The first optimizer in a process pays for torch's imports.
+        train("mlp", peers.adam, data, steps=10)
         adam = [train("mlp", peers.adam, data, seed, steps=len(data[0][1]) // 128)[0] for seed in SEEDS]
         yield ["Adam, one epoch", "mlp", *summary(adam)]
         for times in (5, 10):

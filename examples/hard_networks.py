@@ -51,43 +51,54 @@ class Spiking(Network):
         return total / 4
 
 
-class BinaryWeights(Network):
+class Chain(Network):
+    """Two layers. A subclass changes the activation, or the weights that the layers apply."""
+
+    def activation(self, x: Tensor) -> Tensor:
+        return x.relu()
+
+    def applied(self, layer: nn.Linear, weight: Tensor) -> Tensor:
+        return weight
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = F.linear(x.flatten(1), self.applied(self.hidden, self.hidden.weight), self.hidden.bias)
+        return F.linear(self.activation(x), self.applied(self.out, self.out.weight), self.out.bias)
+
+
+class BinaryWeights(Chain):
     """Each weight is the sign of a latent one, times one scale for the layer."""
 
-    def binary(self, layer: nn.Linear, x: Tensor) -> Tensor:
-        return F.linear(x, self.hard(torch.sign, F.hardtanh, layer.weight) / layer.in_features**0.5, layer.bias)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.binary(self.out, self.binary(self.hidden, x.flatten(1)).relu())
+    def applied(self, layer: nn.Linear, weight: Tensor) -> Tensor:
+        return self.hard(torch.sign, F.hardtanh, weight) / layer.in_features**0.5
 
 
-class BinaryActivations(Network):
-    def forward(self, x: Tensor) -> Tensor:
-        return self.out(self.hard(torch.sign, F.hardtanh, self.hidden(x.flatten(1))))
+class BinaryActivations(Chain):
+    def activation(self, x: Tensor) -> Tensor:
+        return self.hard(torch.sign, F.hardtanh, x)
 
 
-class Int8(Network):
+class Int8(Chain):
     """The weights and the hidden activations are rounded to eight bits."""
 
-    def rounded(self, x: Tensor, scale: Tensor | float) -> Tensor:
+    def rounded(self, x: Tensor, scale: float) -> Tensor:
         return self.hard(torch.round, lambda v: v, (x / scale).clamp(-128, 127)) * scale
 
-    def quantised(self, layer: nn.Linear, x: Tensor) -> Tensor:
-        return F.linear(x, self.rounded(layer.weight, layer.weight.detach().abs().max() / 127), layer.bias)
+    def activation(self, x: Tensor) -> Tensor:
+        return self.rounded(x.relu(), 1 / 8)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.quantised(self.out, self.rounded(self.quantised(self.hidden, x.flatten(1)).relu(), 0.125))
+    def applied(self, layer: nn.Linear, weight: Tensor) -> Tensor:
+        return self.rounded(weight, 1 / 128)
 
 
-class Staircase(Network):
+class Staircase(Chain):
     """The activation has five levels."""
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.out(self.hard(torch.round, lambda v: v, self.hidden(x.flatten(1)).clamp(0, 4)))
+    def activation(self, x: Tensor) -> Tensor:
+        return self.hard(torch.round, lambda v: v, x.clamp(0, 4))
 
 
 class ArgmaxAttention(Network):
-    """The tokens are the image's four bands of seven rows. Each reads the one token that it scores highest."""
+    """The tokens are the image's four bands of seven rows. Each reads the token that it scores highest."""
 
     def make_layers(self) -> None:
         self.embed, self.out = nn.Linear(196, 64), nn.Linear(4 * 64, 10)

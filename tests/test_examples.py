@@ -45,6 +45,23 @@ def test_the_mnist_examples_learn_and_say_when_they_lack_the_full_data(run, name
     assert "5,000 MNIST digits" in output and percentages(output)[0] > 80
 
 
+@pytest.mark.parametrize("network", ["spiking", "binary-weights", "int8", "hard-experts"])
+def test_networks_with_no_gradient_learn(run, network):
+    output = run("hard_networks.py", "--network", network, "--steps", "40")
+    assert "hidden.weight: per sample" in output and percentages(output)[0] > 75
+
+
+def test_a_surrogate_changes_the_gradient_and_not_the_output(run):
+    from hard_networks import NETWORKS
+
+    x = torch.randn(4, 1, 28, 28)
+    for build in NETWORKS.values():
+        model, twin = build(), build(surrogate=True)
+        twin.load_state_dict(model.state_dict())
+        torch.testing.assert_close(twin(x), model(x))
+        assert all(g.any() for g in torch.autograd.grad(twin(x).square().sum(), list(twin.parameters())[::2]))
+
+
 def test_the_sign_network_learns_from_its_error_rate(run):
     figures = percentages(run("sign_network.py", "--steps", "200"))
     assert len(figures) == 4 and min(figures[:2]) > 80

@@ -109,6 +109,22 @@ def per_sample_run(mode, rank=0, size=1):
     return optimizer.consensus
 
 
+def filters_run(mode, rank=0, size=1):
+    """Filters, a layer on a sequence and a quantised last layer. It gives the weights and the last loss."""
+    torch.manual_seed(0)
+    conv, tokens, head = layers = torch.nn.Conv1d(1, 3, 2), torch.nn.Linear(4, 4), torch.nn.Linear(12, 3)
+    params = [param for layer in layers for param in layer.parameters()]
+    optimizer = CBO(params, n_particles=16, seed=0, distributed=mode, per_sample=True)
+    x, y = (t[rank::size] if mode == "data" else t for t in data(count=63))
+
+    def closure():
+        logits = F.linear(tokens(conv(x[:, None])).flatten(1), (8 * head.weight).round() / 8, head.bias)
+        return F.cross_entropy(logits, y, reduction="none")
+
+    losses = [optimizer.step(closure) for _ in range(20)]
+    return flat(params), losses[-1]
+
+
 def uneven(rank):
     """Each rank sets a weight from its own data, and only rank 1 uses the embedding."""
     shift, unused = (torch.nn.Parameter(torch.zeros(2)) for _ in range(2))
@@ -157,6 +173,7 @@ def main(folder, rank):
             results[mode, swarm] = flat(model.parameters()), optimizer.particles, own, optimizer.state_dict()
         results[mode, "checkpointed"] = checkpointed(mode, rank, folder)
         results[mode, "per sample"] = per_sample_run(mode, rank, 2)
+        results[mode, "filters"] = filters_run(mode, rank, 2)
         results[mode, "fault"] = fault(mode, rank)
         lightning_run(mode, 1).save_checkpoint(folder / f"{mode}.ckpt")
         runs = lightning_run(mode, 2), lightning_run(mode, 2, ckpt_path=folder / f"{mode}.ckpt")

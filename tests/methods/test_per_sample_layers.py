@@ -216,7 +216,10 @@ def looped(model, x, y, method):
     for n in range(swarm.n_particles):
         twin = copy.deepcopy(model)
         params, offsets = list(twin.parameters()), {}
-        moved = [*method.turn.others, *(i for each in method.turn.layers if not each.rows for i in each.tensors)]
+        moved = [
+            *method.turn.others,
+            *(i for each in method.turn.layers if not each.rows for i in each.tensors),
+        ]
         for index in moved:
             params[index].data = swarm.blocks[index].write_out()[n].view_as(params[index])
         for layer in (layer for layer in method.turn.layers if layer.rows):
@@ -306,7 +309,9 @@ def test_costly_filters_move_only_in_their_turn_and_are_run_once_in_the_others()
     for _ in range(12):
         before = [flat(model[i].parameters()) for i in (0, 4)]
         optimizer.step(lambda: F.cross_entropy(model(x), y, reduction="none"))
-        moved.append([not torch.equal(flat(model[i].parameters()), w) for i, w in zip((0, 4), before, strict=True)])
+        moved.append(
+            [not torch.equal(flat(model[i].parameters()), w) for i, w in zip((0, 4), before, strict=True)]
+        )
     period = moved.index([True, False]) + 1
     assert period > 2 and f"in one step of {period}" in optimizer.diagnostics.training["0.weight"]
     assert moved == [[(step + 1) % period == 0, (step + 1) % period > 0] for step in range(12)]

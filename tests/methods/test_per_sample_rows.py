@@ -55,7 +55,12 @@ def test_a_faint_batch_hardly_moves_layers_without_a_bias(scale):
 
 @pytest.mark.parametrize("last", [1, 2, 3, 6])
 def test_a_short_last_batch_may_have_as_many_rows_as_something_else(last):
-    x, labels, of_samples, of_labels = torch.randn(64 + last, 6), torch.randn(3, 4), mlp(True, 8), nn.Linear(4, 8)
+    x, labels, of_samples, of_labels = (
+        torch.randn(64 + last, 6),
+        torch.randn(3, 4),
+        mlp(True, 8),
+        nn.Linear(4, 8),
+    )
     y, optimizer = x[:, :3].argmax(1), make(of_samples, of_labels)
     for inputs, targets in list(zip(x.split(32), y.split(32), strict=True)) * 15:
         optimizer.step(
@@ -126,8 +131,9 @@ APART = {
     "the batch's range": lambda m, x, y: F.cross_entropy(
         m[2](rounded(h := m[:2](x), h.abs().max() / 127)), y, reduction="none"
     ),
-    "a shared term": lambda m, x, y: F.cross_entropy(z := m(x), y, reduction="none")
-    + 0.01 * z.softmax(1).mean(0).square().sum(),
+    "a shared term": lambda m, x, y: (
+        F.cross_entropy(z := m(x), y, reduction="none") + 0.01 * z.softmax(1).mean(0).square().sum()
+    ),
     "dropout": lambda m, x, y: F.cross_entropy(m[2](F.dropout(m[:2](x))), y, reduction="none"),
     "two rows for each loss": lambda m, x, y: F.cross_entropy(m(x), y, reduction="none").view(-1, 2).sum(1),
 }

@@ -117,6 +117,12 @@ def test_torchs_distributed_checkpoint_gives_each_rank_its_own_particles(ranks, 
 
 
 @MODES
+def test_filters_sequences_and_quantised_weights_train_alike_on_all_ranks(ranks, mode):
+    (first, loss), (second, _) = (results[mode, "filters"] for results in ranks)
+    assert torch.equal(first, second) and loss < 0.5
+
+
+@MODES
 def test_a_consensus_for_each_sample_ends_where_one_process_ends(ranks, mode):
     assert torch.equal(ranks[0][mode, "per sample"], ranks[1][mode, "per sample"])
     torch.testing.assert_close(ranks[0][mode, "per sample"], two_processes.per_sample_run(None))

@@ -212,7 +212,8 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
         "distributed": run.distributed,
         "code": {"variant": run.variant, "schedule": run.schedule},
         "warned": sorted(run.warner),
-        "diagnostics": record and {**record.as_dict(), "scoring": record.scoring, "training": record.training},
+        "diagnostics": record
+        and {**record.as_dict(), "scoring": record.scoring, "training": record.training},
     }
 
 

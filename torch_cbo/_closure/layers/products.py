@@ -69,7 +69,8 @@ def opened_attention(*args: Any, **options: Any) -> tuple[Any, Tensor]:
     """The result of `F.multi_head_attention_forward`, and the input of its last projection."""
     weight, bias = args[11:13]
     identity = torch.eye(len(weight), dtype=weight.dtype, device=weight.device)
-    mixed, attention = F.multi_head_attention_forward(*args[:11], identity, None, *args[13:], **options)
+    arguments: Any = (*args[:11], identity, None, *args[13:])
+    mixed, attention = F.multi_head_attention_forward(*arguments, **options)
     return (F.linear(mixed, weight, bias), attention), mixed
 
 
@@ -114,4 +115,6 @@ def _is_layer(param: Tensor, product: Product) -> bool:
     shape, input = product.weight.shape, product.input
     if not shape.numel() or input.layout != torch.strided or input.is_nested:
         return False
-    return shape == param.shape if product.patches else len(shape) == 2 and param.shape in (shape, shape[::-1])
+    return (
+        shape == param.shape if product.patches else len(shape) == 2 and param.shape in (shape, shape[::-1])
+    )

@@ -19,7 +19,9 @@ _TRIALS, _SMALL = 12, 0.3  # How many samples, or small groups, are disturbed in
 class _Disturbed(LayerMode):
     """`sizes` has one for each sample."""
 
-    def __init__(self, layers: list[tuple[Tensor, Layout]], sizes: Tensor, generator: torch.Generator) -> None:
+    def __init__(
+        self, layers: list[tuple[Tensor, Layout]], sizes: Tensor, generator: torch.Generator
+    ) -> None:
         super().__init__(layers, len(sizes))
         self._sizes, self._generator = sizes, generator
 
@@ -65,7 +67,7 @@ class RowCheck:
         """
         count, order, votes = len(self._own), self._shuffled(), 0
         for trial in range(trials := min(_TRIALS, count)):
-            chosen = order // max(count // 64, 1) == trial
+            chosen = order // max(count // 32, 1) == trial
             change = self._change(layers, chosen * _SMALL)
             noise = self._rounding * (self._own.abs() + self._own.abs().nanmedian() + change.abs())
             moved = ((change - change[~chosen].median()).abs() > noise)[~chosen]

@@ -134,7 +134,7 @@ class Recording:
             self.weights = [known[id(p)] if id(p) in known else p.detach().clone() for p in params]
 
     def expect(self, params: list[Tensor]) -> None:
-        """Before the ordinary call: only these will differ by particle, so the others' calls can be reused."""
+        """Before the ordinary call: only these will differ by particle, so other calls can be reused."""
         self.watcher.varied = self.watcher.lineage.of_inputs(params)
 
     def vary(self, params: list[Tensor]) -> None:

@@ -36,7 +36,9 @@ class Layer:
 
     @property
     def spread(self) -> float:
-        return _SPREAD[self.is_last] * (1 if self.rows else _WEIGHT_SPREAD) * math.sqrt(self.rate) * self.factor
+        return (
+            _SPREAD[self.is_last] * (1 if self.rows else _WEIGHT_SPREAD) * math.sqrt(self.rate) * self.factor
+        )
 
     @property
     def gain(self) -> float:

@@ -88,7 +88,9 @@ class PerSample(Consensus):
                 like = consensus[layer.weight]
                 if layer.rows:
                     wanted = product(pulls[own].to(like), offsets.of(layer)).view(-1, layer.width)
-                    seen[layer.weight].append((layer, turn.inputs[layer.weight].flatten(0, 1).to(like), wanted))
+                    seen[layer.weight].append(
+                        (layer, turn.inputs[layer.weight].flatten(0, 1).to(like), wanted)
+                    )
                 else:
                     changes += self._weight_changes(layer, offsets, losses.samples[own], count / len(pulls))
         applied = {index: weight for turn, _ in losses.turns for index, weight in turn.applied.items()}
@@ -110,7 +112,9 @@ class PerSample(Consensus):
         current, decay = columns[layer.weight], None
         if any(rates[i] for i in columns):
             current, beta = torch.cat(list(columns.values()), dim=1), self.weights.beta
-            decay = torch.cat([c.new_full(c.shape[1:], min(beta * rates[i], 1e30)) for i, c in columns.items()])
+            decay = torch.cat(
+                [c.new_full(c.shape[1:], min(beta * rates[i], 1e30)) for i, c in columns.items()]
+            )
         change = least_change(layer, inputs, wanted, current, decay)
         weight, *bias = change.split([column.shape[1] for column in columns.values()], dim=1)
         weight = weight if layer.weight_scale == 1 else weight * layer.weight_scale

@@ -39,7 +39,9 @@ def draw(layers: list[Layer], count: int, key: tuple[int, ...]) -> list[Tensor]:
     ]
 
 
-def draw_shaped(layer: Layer, inputs: Tensor, count: int, key: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
+def draw_shaped(
+    layer: Layer, inputs: Tensor, count: int, key: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
     """`count` offsets to a layer's weight, as factors (count, rank, out) and (count, rank, in), with the bias
     as a last column; and the number of directions that they span in the inputs.
 
@@ -112,7 +114,9 @@ class Offsets:
                 blocks[layer.bias] = self.output_block(layer, consensus[layer.bias], swarm.share)
             elif layer.bias is not None:
                 bias = consensus[layer.bias]
-                blocks[layer.bias] = Dense(bias, bias.new_zeros(()).expand(count, *bias.shape), self._mirrored)
+                blocks[layer.bias] = Dense(
+                    bias, bias.new_zeros(()).expand(count, *bias.shape), self._mirrored
+                )
         return replace(
             swarm,
             buffers={(i,): block for i, block in blocks.items()},

@@ -53,7 +53,9 @@ def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return rows, factors[:, None], square.clamp_(min=1e-30)
 
 
-def least_change(layer: Layer, inputs: Tensor, wanted: Tensor, current: Tensor, decay: Tensor | None) -> Tensor:
+def least_change(
+    layer: Layer, inputs: Tensor, wanted: Tensor, current: Tensor, decay: Tensor | None
+) -> Tensor:
     """The change to the `current` layer, (out, in), with the bias as a last column if it has one.
 
     `wanted` is the consensus of each row of `inputs`, (M, out). `decay`, (in,), is β × the weight decay of

@@ -27,9 +27,7 @@ def decide(size: Size, losses: SampleLosses, method: PerSample, pace: float) -> 
         slope, deviation = slope * math.sqrt(2), min(slope, abs(excess))
     slope = max(slope, abs(excess) / 30, deviation / 30)
     # The offsets of a layer's output go by the square root of lr.
-    curvature, roughness = (
-        (excess / slope / math.sqrt(pace), deviation / slope) if slope else (0.0, 1.0)
-    )
+    curvature, roughness = (excess / slope / math.sqrt(pace), deviation / slope) if slope else (0.0, 1.0)
     if not size.steps and curvature * min(math.sqrt(pace), 1) - roughness / 2 > 1.5 * _HIGH:
         return Decision(size.times(max(_HIGH / curvature / 1.5, 0.1)), stay=True)
 
@@ -54,7 +52,9 @@ def decide(size: Size, losses: SampleLosses, method: PerSample, pace: float) -> 
 
 def _agreement(samples: Tensor, method: PerSample) -> float:
     """From −1 to 1: how far the samples agree on the way in which the last layer's first output should go."""
-    last = max((layer for layer in method.offsets.layers if layer.rows), key=lambda l: l.is_last, default=None)
+    last = max(
+        (layer for layer in method.offsets.layers if layer.rows), key=lambda x: x.is_last, default=None
+    )
     if last is None:
         return 0.0
     slopes = (samples - samples.mean(1, keepdim=True)) @ method.offsets.of(last)[:, 0].to(samples)

@@ -51,7 +51,9 @@ class Alignment:
         return replace(self, known=known_now, unrelated=unrelated), layouts
 
 
-def _first_that_fits(layouts: list[Layout], weight: Tensor, check: RowCheck) -> tuple[Layout | None, bool | None]:
+def _first_that_fits(
+    layouts: list[Layout], weight: Tensor, check: RowCheck
+) -> tuple[Layout | None, bool | None]:
     for layout in layouts:
         if (verdict := check.lines_up([(weight, layout)])) is not False:
             return layout, verdict
@@ -60,8 +62,8 @@ def _first_that_fits(layouts: list[Layout], weight: Tensor, check: RowCheck) -> 
 
 def _coupled(weight: Tensor) -> ValueError:
     return ValueError(
-        "With per_sample=True, row i of a linear layer must belong to loss i alone. But a change to some rows "
-        f"of the layer with weight {tuple(weight.shape)} moved the losses of other samples. Either the rows are "
-        "reordered after it, or the samples are coupled, as by batch norm in training mode or a contrastive "
-        "loss. Keep the order and use LayerNorm, or leave per_sample out."
+        "With per_sample=True, row i of a linear layer must belong to loss i alone. But a change to some "
+        f"rows of the layer with weight {tuple(weight.shape)} moved the losses of other samples. Either the "
+        "rows are reordered after it, or the samples are coupled, as by batch norm in training mode or a "
+        "contrastive loss. Keep the order and use LayerNorm, or leave per_sample out."
     )

@@ -14,7 +14,7 @@ _ROWS = 256  # That shape the offsets to a weight.
 
 
 def by_sample(calls: list[Call], layout: Layout, counts: list[int]) -> Tensor:
-    """(B, R, in). Where a sample's rows are alike, as they are over time steps, their mean stands for them."""
+    """(B, R, in). Where a sample's rows are alike, as over time steps, their mean stands for them."""
     parts = [
         _joined([layout.by_sample(call.product.input, count) for call in calls if call.part == part], 1)
         if any(call.part == part for call in calls)
@@ -44,7 +44,9 @@ def _alikeness(inputs: Tensor) -> float:
 def some_rows(calls: list[Call], generator: torch.Generator) -> Tensor:
     """(M, in): a random few of all its rows, or of a convolution's patches."""
     parts = [
-        product.patches(product.input) if product.patches else product.input.reshape(-1, product.input.shape[-1])
+        product.patches(product.input)
+        if product.patches
+        else product.input.reshape(-1, product.input.shape[-1])
         for product in (call.product for call in calls)
     ]
     rows = torch.cat(parts)

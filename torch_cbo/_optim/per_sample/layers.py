@@ -102,7 +102,7 @@ def applied_weight(param: Tensor, call: Call) -> tuple[Tensor, bool]:
 
 @torch.no_grad()
 def _slope(param: Tensor, applied: Tensor | None) -> float | None:
-    """How fast the applied values grow with the parameter's; None if they do not. It is 1 if it cannot show."""
+    """How fast the applied values grow with the parameter's; None if they do not; 1 if it is unclear."""
     assert applied is not None
     if applied.data_ptr() == param.data_ptr():
         return 1.0

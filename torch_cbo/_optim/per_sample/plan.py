@@ -44,7 +44,10 @@ class Plan:
         self.others = [index for index in settings.params if index not in in_layers]
         cheap = [settings.params[layer.weight] for layer in self.layers if layer.rows]
         signals = {layer.weight: layer.signal for layer in self.layers if not layer.rows}
-        costly, signal = [settings.params[i] for i in (*self.others, *signals)], max(signals.values(), default=1)
+        costly, signal = (
+            [settings.params[i] for i in (*self.others, *signals)],
+            max(signals.values(), default=1),
+        )
         self.period = turns.period(recording, cheap, costly, settings.n_particles, signal)
 
     def _why_not(self) -> list[str]:
@@ -59,7 +62,9 @@ class Plan:
     def _aligned(self, run: "Run", found: list[Found], own: Tensor) -> Layouts:
         recording, steps = self._recording, self._swarm.steps
         candidates = ((each.layer.weight, *each.layouts) for each in found)
-        signature = hash((*recording.watcher.functions, *candidates, *(m.training for m in recording.modules)))
+        signature = hash(
+            (*recording.watcher.functions, *candidates, *(m.training for m in recording.modules))
+        )
         if not run.alignment.needs_check(signature, steps):
             return run.alignment.known[signature]
         check, is_resumed = RowCheck(recording, own, self._generator(_CHECK)), bool(steps) and not run.last

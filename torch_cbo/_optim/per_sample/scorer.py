@@ -61,7 +61,9 @@ class SampleObjective(Objective):
         """The method itself works out the decay of its layers."""
         return {index: self._settings.weight_decay[index] for index in self._turn.others}
 
-    def _of_all(self, losses: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor, Tensor, list[tuple[Turn, int]]]:
+    def _of_all(
+        self, losses: Tensor, penalty: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, list[tuple[Turn, int]]]:
         """All processes' losses, (B, N), as if one process had scored them; and what goes with them."""
         team, turn = self._team, self._turn
         if team.size == 1:
@@ -71,7 +73,10 @@ class SampleObjective(Objective):
         sent = replace(turn, inputs=inputs, applied=applied)
         parts, *rest = zip(*team.everyone((losses, self._own, penalty, sent)), strict=True)
         owns, penalties, turns = (values[: 1 if team.splits_particles else None] for values in rest)
-        losses, counted = torch.cat(parts, int(team.splits_particles)), zip(turns, map(len, owns), strict=True)
+        losses, counted = (
+            torch.cat(parts, int(team.splits_particles)),
+            zip(turns, map(len, owns), strict=True),
+        )
         return losses, torch.cat(owns), torch.stack(penalties).mean(0), list(counted)
 
 

@@ -11,7 +11,9 @@ _TOGETHER = 1.5  # If a step with all tensors costs at most so many cheap ones, 
 _LONGEST = 256  # Steps from one turn to the next.
 
 
-def period(recording: Recording, cheap: list[Tensor], costly: list[Tensor], n_particles: int, signal: float) -> int:
+def period(
+    recording: Recording, cheap: list[Tensor], costly: list[Tensor], n_particles: int, signal: float
+) -> int:
     """One step in so many is the `costly` tensors' alone, which gives them about half of the time.
 
     They get less if their `signal` is below 1. With a period of 1, all tensors move in every step.
