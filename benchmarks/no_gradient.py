@@ -81,6 +81,7 @@ POLYSTEP: dict[str, dict[str, Any]] = {
     **{name: {**WIDE, "size": 256} for name in ("spiking", "hard-experts")},
 }
 OURS = {"per_sample": True, "n_particles": 64, "floor": 0.02}
+SHARES = 0.1, 1.5  # Of PolyStep's time, for our two runs.
 
 
 def summary(runs: list[tuple[float, int, float]]) -> str:
@@ -97,7 +98,7 @@ def rows() -> Iterator[list[str]]:
 
     for name in args.networks:
         theirs = runs(name, polystep, seconds=args.seconds, floor=0, free_set_up=True, **POLYSTEP[name])
-        short, long = (runs(name, cbo, seconds=args.seconds * share, **OURS) for share in (0.1, 1))
+        short, long = (runs(name, cbo, seconds=args.seconds * share, **OURS) for share in SHARES)
         lr = 1e-3 if name == "binary-weights" else 3e-3  # The best of 0.001, 0.003 and 0.01.
         adam = runs(f"{name}, surrogate", peers.adam, steps=3000, floor=0.02, lr=lr)
         seconds = statistics.mean(run[0] for run in adam)
@@ -108,9 +109,9 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
     arguments.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    arguments.add_argument("--seconds", type=float, default=40, help="for PolyStep, and for our longer run")
+    arguments.add_argument("--seconds", type=float, default=30, help="for PolyStep")
     args = arguments.parse_args()
-    ours = (f"torch_cbo, {args.seconds * share:g} s" for share in (0.1, 1))
+    ours = (f"torch_cbo, {args.seconds * share:g} s" for share in SHARES)
     table(
         ["network", f"PolyStep, {args.seconds:g} s", *ours, "surrogate, 3,000 steps", "its seconds"], rows()
     )

@@ -59,7 +59,10 @@ def test_a_surrogate_changes_the_gradient_and_not_the_output(run):
         model, twin = build(), build(surrogate=True)
         twin.load_state_dict(model.state_dict())
         torch.testing.assert_close(twin(x), model(x))
-        assert all(g.any() for g in torch.autograd.grad(twin(x).square().sum(), list(twin.parameters())[::2]))
+        weights = [
+            param for name, param in twin.named_parameters() if "weight" in name and "experts" not in name
+        ]
+        assert all(grad.any() for grad in torch.autograd.grad(twin(x).square().sum(), weights))
 
 
 def test_the_sign_network_learns_from_its_error_rate(run):
