@@ -45,6 +45,10 @@ MECHANISMS: dict[str, tuple[Any, str]] = {
     "the probe along the path": (_no_method("_probe_path"), "sine-300"),
     "the centre only every fourth step": (patch.object(adaptive, "_CENTER_EVERY", 1), "routes, N=16"),
     "per sample: grow": (patch.object(sample_rule, "_LOW", -math.inf), "per-sample-1e3"),
+    "per sample: grow where losses tie": (
+        patch.object(sample_rule, "_TIED", -math.inf),
+        "per-sample choices",
+    ),
     "per sample: shrink": (patch.object(sample_rule, "_HIGH", math.inf), "per-sample good-network"),
     "per sample: shrink on overshoot": (
         patch.object(sample_rule, "_agreement", lambda *_: 0),

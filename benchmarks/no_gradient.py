@@ -81,7 +81,7 @@ POLYSTEP: dict[str, dict[str, Any]] = {
     **{name: {**WIDE, "size": 256} for name in ("spiking", "hard-experts")},
 }
 OURS = {"per_sample": True, "n_particles": 64, "floor": 0.02}
-SHARES = 0.1, 1.5  # Of PolyStep's time, for our two runs.
+SHARES = 0.1, 1  # Of PolyStep's time, for our two runs.
 
 
 def summary(runs: list[tuple[float, int, float]]) -> str:

@@ -22,10 +22,10 @@ def frozen(name: str) -> nn.Module:
 MODELS.update(NETWORKS)
 MODELS.update({f"{name}, frozen filters": partial(frozen, name) for name in ("cnn", "wide-cnn")})
 SEEDS = range(3)
-LONG = {"seconds": 180, "shift": 1, "floor": 0.003, "smoothing": digits.SMOOTHING, "n_particles": 64}
+LONG = {"seconds": 160, "shift": 1, "floor": 0.003, "smoothing": digits.SMOOTHING, "n_particles": 64}
 RUNS: dict[str, tuple[list[str], dict[str, Any]]] = {
     "defaults": (["mlp128"], {"steps": 3000}),
-    "no-schedule": (["spiking", "binary-weights"], {"steps": 3000, "floor": 1}),
+    **{name: ([name], {"steps": 3000, "floor": 1}) for name in ("spiking", "binary-weights")},
     "cnn": (["cnn", "cnn, frozen filters"], {"seconds": 12}),
     "transformer": (["transformer", "pooled-transformer"], {"seconds": 60, "n_particles": 16, "batch": 64}),
     "long": (["wide-cnn", "wide-cnn, frozen filters"], LONG),

@@ -143,6 +143,18 @@ def test_each_kind_of_layer_trains_per_sample(kind):
     assert accuracy(model, x, y) > (0.7 if kind in ("ternary", "straight-through") else 0.9)
 
 
+def test_the_weights_of_a_binary_last_layer_stop_flipping():
+    model, x = (
+        Net(lambda m, x: F.linear(x, m.b.weight.sign() / 4), b=nn.Linear(20, 4, False)),
+        torch.randn(400, 20),
+    )
+    y, model.a = (x @ torch.randn(20, 4).sign()).argmax(1), None
+    optimizer = fit(model, x, y, 150)
+    signs = model.b.weight.sign()
+    optimizer.step(lambda: F.cross_entropy(model(x), y, reduction="none"))
+    assert (model.b.weight.sign() != signs).sum() <= 1 and accuracy(model, x, y) > 0.85
+
+
 def test_a_normalised_weight_trains_per_sample_and_its_length_as_a_swarm():
     model, (x, y) = parametrised(parametrizations.weight_norm), task()
     training = fit(model, x, y, 120).diagnostics.training

@@ -9,6 +9,7 @@ from helpers import flat
 from torch import nn
 
 from torch_cbo import CBO
+from torch_cbo._optim.per_sample import alignment
 
 
 def task(count=200):
@@ -137,6 +138,20 @@ APART = {
     "dropout": lambda m, x, y: F.cross_entropy(m[2](F.dropout(m[:2](x))), y, reduction="none"),
     "two rows for each loss": lambda m, x, y: F.cross_entropy(m(x), y, reduction="none").view(-1, 2).sum(1),
 }
+
+
+def test_errors_behind_quantisers_of_the_batchs_range_are_never_refused(monkeypatch):
+    monkeypatch.setattr(alignment, "_CHECK_EVERY", 1)
+    model, (x, y) = nn.Sequential(nn.Linear(6, 6), mlp()), task(32)
+
+    def errors():
+        h = x
+        for layer in (model[0], *model[1]):
+            h = rounded(h := layer(h), h.abs().max() / 7)
+        return h.argmax(1) != y
+
+    optimizer = make(model)
+    assert min(optimizer.step(errors) for _ in range(100)) < 0.3
 
 
 @pytest.mark.parametrize("count", [16, 128])

@@ -64,14 +64,16 @@ class RowCheck:
         """In a contrastive loss most samples move all other losses a little, or many move a few.
 
         A term that all losses share does not count, and nor does the rare row that sets a quantiser's range.
+        That row too moves only a few losses if they are errors, so there a few count no more than many.
         """
         count, order, votes = len(self._own), self._shuffled(), 0
+        few = 4 if len(self._own.unique()) > 0.9 * count else 1
         for trial in range(trials := min(_TRIALS, count)):
             chosen = order // max(count // 32, 1) == trial
             change = self._change(layers, chosen * _SMALL)
             noise = self._rounding * (self._own.abs() + self._own.abs().nanmedian() + change.abs())
             moved = ((change - change[~chosen].median()).abs() > noise)[~chosen]
-            votes += 0 if not moved.any() else 1 if 2 * moved.sum() > len(moved) else 4
+            votes += 0 if not moved.any() else 1 if 2 * moved.sum() > len(moved) else few
         return 2 * votes > trials
 
     def _shuffled(self) -> Tensor:

@@ -57,8 +57,8 @@ class Layer:
     @property
     def weight_scale(self) -> float:
         """Latent weights that are larger than those applied need larger changes. A sign's slope falls as they
-        grow, so dividing by all of it would let them grow without end."""
-        return min(self.slope, 1) ** -0.5
+        grow, so dividing by more of it would keep the steps from shrinking beside them."""
+        return min(self.slope, 1) ** -0.25
 
     def matrix(self, weight: Tensor) -> Tensor:
         """As (out, in)."""
