@@ -147,7 +147,7 @@ def test_errors_behind_quantisers_of_the_batchs_range_are_never_refused(monkeypa
     def errors():
         h = x
         for layer in (model[0], *model[1]):
-            h = rounded(h := layer(h), h.abs().max() / 7)
+            h = rounded(h := layer(h), h.abs().max() / 127)
         return h.argmax(1) != y
 
     optimizer = make(model)
