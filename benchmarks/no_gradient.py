@@ -109,7 +109,7 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
     arguments.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    arguments.add_argument("--seconds", type=float, default=30, help="for PolyStep")
+    arguments.add_argument("--seconds", type=float, default=20, help="for PolyStep")
     args = arguments.parse_args()
     ours = (f"torch_cbo, {args.seconds * share:g} s" for share in SHARES)
     table(
