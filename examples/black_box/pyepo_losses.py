@@ -62,14 +62,16 @@ def fenchel_young(job: training.Job, lr: float, sigma: float) -> float:
     return training.train(replace(job, lr=lr), lambda z, costs: loss(z, _best(costs)))
 
 
-def implicit_mle(job: training.Job, sigma: float, lambd: float) -> float:
+def implicit_mle(job: training.Job, lr: float, sigma: float, lambd: float) -> float:
     """It solves twice for each sample that it draws. The sum keeps `lambd` in the unit of the costs."""
     layer = pyepo.func.implicitMLE(_Town(), job.n_particles // 2, sigma, lambd, _Noise())
-    return training.train(job, lambda z, costs: (layer(z) * costs).sum())
+    return training.train(replace(job, lr=lr), lambda z, costs: (layer(z) * costs).sum())
 
 
 PEERS = {
     "SPO+": training.grid(spo_plus, lr=(0.003, 0.01, 0.03, 0.1)),
     "PFYL": training.grid(fenchel_young, lr=(0.01, 0.03, 0.01, 0.03), sigma=(0.5, 0.5, 1, 2)),
-    "I-MLE": training.grid(implicit_mle, sigma=(1, 1, 2, 2), lambd=(3, 10, 3, 10)),
+    "I-MLE": training.grid(
+        implicit_mle, lr=(0.02, 0.02, 0.02, 0.02, 0.05), sigma=(1, 1, 2, 2, 4), lambd=(3, 10, 3, 10, 10)
+    ),
 }

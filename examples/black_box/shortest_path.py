@@ -43,7 +43,7 @@ def job(seed: int, degree: int, table: bool) -> training.Job:
     model = nn.Linear(routes.FEATURES, routes.EDGES)
     fn = routes.driven if table else driven
     return training.Job(
-        model, training.batches(*train), fn, lambda: routes.regret(model(x), costs).item(), 1000, 0.02
+        model, training.batches(*train), fn, lambda: routes.regret(model(x), costs).item(), 1000, 0.05
     )
 
 
@@ -57,7 +57,7 @@ if __name__ == "__main__":
     if args.peers:
         from pyepo_losses import PEERS
 
-        peers = {"Score function": training.grid(training.score_function, sigma=(0.2, 0.5, 1, 2)), **PEERS}
+        peers = {"Score function": training.grid(training.score_function, sigma=(0.5, 1, 2, 4)), **PEERS}
     for degree in args.degrees:
         print(f"Degree {degree}")
         training.compare(partial(job, degree=degree, table=args.table), peers, args)
