@@ -7,7 +7,7 @@ from typing import Any
 
 import peers
 import torch.nn.functional as F
-from common import MODELS, Trainer, cbo, mnist, parser, table, train
+from common import MODELS, Trainer, cbo, digits, mnist, parser, table, train
 from hard_networks import NETWORKS, Chain
 from polystep import HybridSubspace, ParamLayout, PolyStepOptimizer
 from torch import Tensor, nn
@@ -80,8 +80,9 @@ POLYSTEP: dict[str, dict[str, Any]] = {
     "argmax-attention": NARROW,
     **{name: {**WIDE, "size": 256} for name in ("spiking", "hard-experts")},
 }
-OURS = {"per_sample": True, "n_particles": 64, "floor": 0.02}
-SHARES = 0.1, 1  # Of PolyStep's time, for our two runs.
+SHARED = {"floor": 0.02, "smoothing": digits.SMOOTHING}  # By ours and the surrogate gradient.
+OURS = {"per_sample": True, "n_particles": 64, **SHARED}
+SHARES = 0.1, 1.5  # Of PolyStep's time, for our two runs.
 
 
 def summary(runs: list[tuple[float, int, float]]) -> str:
@@ -100,7 +101,7 @@ def rows() -> Iterator[list[str]]:
         theirs = runs(name, polystep, seconds=args.seconds, floor=0, free_set_up=True, **POLYSTEP[name])
         short, long = (runs(name, cbo, seconds=args.seconds * share, **OURS) for share in SHARES)
         lr = 1e-3 if name == "binary-weights" else 3e-3  # The best of 0.001, 0.003 and 0.01.
-        adam = runs(f"{name}, surrogate", peers.adam, steps=3000, floor=0.02, lr=lr)
+        adam = runs(f"{name}, surrogate", peers.adam, steps=3000, lr=lr, **SHARED)
         seconds = statistics.mean(run[0] for run in adam)
         yield [name, *map(summary, (theirs, short, long, adam)), f"{seconds:.1f}"]
 

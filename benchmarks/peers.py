@@ -126,13 +126,13 @@ def pgpe(model: nn.Module, n: int, lr: float, noise: float) -> Trainer:
     )
 
 
-def adam(model: nn.Module, lr: float = 3e-3) -> Trainer:
+def adam(model: nn.Module, lr: float = 3e-3, smoothing: float = 0) -> Trainer:
     optimizer = torch.optim.Adam(model.parameters())
 
     def step(x: Tensor, y: Tensor, factor: float) -> None:
         optimizer.param_groups[0]["lr"] = lr * factor
         optimizer.zero_grad()
-        F.cross_entropy(model(x), y).backward()
+        F.cross_entropy(model(x), y, label_smoothing=smoothing).backward()
         optimizer.step()
 
     return Trainer(step)
