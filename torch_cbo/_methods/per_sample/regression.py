@@ -49,8 +49,7 @@ def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     rows = rows.mul_(factors[:, None]).nan_to_num_(0)
     each = layer.rows if layer.rows and not len(rows) % layer.rows else 1
     common = rows.view(-1, each, rows.shape[1]).mean(0).square().sum() / each
-    if 0.5 < layer.slope < 2:  # Weights with fixed levels flip more with a smaller ridge, and end worse.
-        square = square - (common - int(layer.bias is not None)) * (_CENTER * (1 - each / len(rows)))
+    square = square - (common - int(layer.bias is not None)) * (_CENTER * (1 - each / len(rows)))
     return rows, factors[:, None], square.clamp_(min=1e-30)
 
 
