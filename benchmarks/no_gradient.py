@@ -78,16 +78,18 @@ NARROW = {"rank": 8, "size": 512, "epsilon": (5, 0.3), "step_radius": (32, 8), "
 POLYSTEP: dict[str, dict[str, Any]] = {
     **dict.fromkeys(NETWORKS, WIDE),
     "argmax-attention": NARROW,
-    **{name: {**WIDE, "size": 256} for name in ("spiking", "hard-experts")},
+    "spiking": {**WIDE, "size": 256, "step_radius": 48.0},  # It warns against a schedule here.
+    "hard-experts": {**WIDE, "size": 256},
 }
 SHARED = {"floor": 0.02, "smoothing": digits.SMOOTHING}  # By ours and the surrogate gradient.
 OURS = {"per_sample": True, "n_particles": 64, **SHARED}
-SHARES = 0.1, 1.5  # Of PolyStep's time, for our two runs.
+STEPS = 3000  # Of our long run, and of the surrogate gradient's.
 
 
 def summary(runs: list[tuple[float, int, float]]) -> str:
     accuracies = [run[2] for run in runs]
-    return f"{statistics.mean(accuracies):.2f}% ({min(accuracies):.2f})"
+    seconds, steps = (statistics.mean(run[i] for run in runs) for i in (0, 1))
+    return f"{statistics.mean(accuracies):.2f}% ({min(accuracies):.2f}), {steps:,.0f} steps, {seconds:.0f} s"
 
 
 def rows() -> Iterator[list[str]]:
@@ -99,11 +101,10 @@ def rows() -> Iterator[list[str]]:
 
     for name in args.networks:
         theirs = runs(name, polystep, seconds=args.seconds, floor=0, free_set_up=True, **POLYSTEP[name])
-        short, long = (runs(name, cbo, seconds=args.seconds * share, **OURS) for share in SHARES)
+        short, long = runs(name, cbo, seconds=args.seconds / 10, **OURS), runs(name, cbo, steps=STEPS, **OURS)
         lr = 1e-3 if name == "binary-weights" else 3e-3  # The best of 0.001, 0.003 and 0.01.
-        adam = runs(f"{name}, surrogate", peers.adam, steps=3000, lr=lr, **SHARED)
-        seconds = statistics.mean(run[0] for run in adam)
-        yield [name, *map(summary, (theirs, short, long, adam)), f"{seconds:.1f}"]
+        adam = runs(f"{name}, surrogate", peers.adam, steps=STEPS, lr=lr, **SHARED)
+        yield [name, *map(summary, (theirs, short, long, adam))]
 
 
 if __name__ == "__main__":
@@ -112,7 +113,4 @@ if __name__ == "__main__":
     arguments.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     arguments.add_argument("--seconds", type=float, default=20, help="for PolyStep")
     args = arguments.parse_args()
-    ours = (f"torch_cbo, {args.seconds * share:g} s" for share in SHARES)
-    table(
-        ["network", f"PolyStep, {args.seconds:g} s", *ours, "surrogate, 3,000 steps", "its seconds"], rows()
-    )
+    table(["network", "PolyStep", "torch_cbo, in a tenth of its time", "torch_cbo", "surrogate"], rows())

@@ -1,7 +1,7 @@
 """Test accuracy against seconds on MNIST, beside CBXpy, EvoTorch and Adam; then step time and memory.
 
-Every method runs alone, with the same threads, on the same three seeds. The settings are the best that were
-found for each with --validate.
+Every method runs alone, with the same threads. The settings are the best that were found for each with
+--validate.
 """
 
 import statistics
@@ -55,7 +55,8 @@ def entries(name: str) -> dict[str, tuple[Callable[..., Trainer], float, dict[st
 
 def rows(name: str, data: Data, curves: dict[str, Curve]) -> Iterator[list[str]]:
     for label, (method, seconds, settings) in entries(name).items():
-        runs = [train(name, method, data, seed, seconds=seconds, points=12, **settings) for seed in range(3)]
+        seeds = range(args.peer_seeds if label in PEERS else 3)
+        runs = [train(name, method, data, seed, seconds=seconds, points=12, **settings) for seed in seeds]
         curves[label] = [
             (statistics.mean(point[0] for point in stage), statistics.mean(point[2] for point in stage))
             for stage in zip(*runs, strict=False)
@@ -96,7 +97,7 @@ def race(data: Data, picture: Path) -> None:
             axes.semilogx(*zip(*curve, strict=True), style, label=label, markersize=4)
         axes.set(title=name, xlabel="seconds", ylim=(50, 100))
         axes.grid(alpha=0.3)
-    panels[0].set_ylabel("test accuracy (%), mean of 3 seeds")
+    panels[0].set_ylabel("test accuracy (%)")
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize="small"
     )
@@ -110,6 +111,7 @@ if __name__ == "__main__":
     arguments.add_argument(
         "--picture", type=Path, default=Path(__file__).parents[1] / "docs/pictures/race.png"
     )
+    arguments.add_argument("--peer-seeds", type=int, default=3, help="for the runs of 60 seconds")
     args = arguments.parse_args()
     if "speed" in args.parts:
         speed.main()
