@@ -140,18 +140,43 @@ APART = {
 }
 
 
-def test_errors_behind_quantisers_of_the_batchs_range_are_never_refused(monkeypatch):
+RANGES = {
+    "largest size": lambda h: h.abs().max(),
+    "both ends": lambda h: (ends := torch.aminmax(h)).max.sub_(ends.min) / 2,
+    "quantile": lambda h: h.abs().quantile(0.99),
+}
+
+
+@pytest.mark.parametrize("levels, kind", [(127, "largest size"), *((7, kind) for kind in RANGES)])
+def test_errors_behind_quantisers_of_the_batchs_range_are_never_refused(levels, kind, monkeypatch):
     monkeypatch.setattr(alignment, "_CHECK_EVERY", 1)
     model, (x, y) = nn.Sequential(nn.Linear(6, 6), mlp()), task(32)
 
     def errors():
         h = x
         for layer in (model[0], *model[1]):
-            h = rounded(h := layer(h), h.abs().max() / 127)
+            h = rounded(h := layer(h), RANGES[kind](h) / levels)
         return h.argmax(1) != y
 
     optimizer = make(model)
     assert min(optimizer.step(errors) for _ in range(100)) < 0.3
+
+
+def test_a_weak_coupling_that_begins_late_is_refused_at_the_next_check():
+    model, x = mlp(outputs=16), torch.randn(64, 6)
+    optimizer = make(model)
+
+    def step(weight):
+        def closure():
+            z = rounded(h := model(x), h.abs().max() / 127)
+            return (z[:, :6] - x).square().sum(1) + weight * own_column(z @ z.T)
+
+        optimizer.step(closure)
+
+    for _ in range(alignment._CHECK_EVERY):
+        step(0.0)
+    with pytest.raises(ValueError, match="coupled"):
+        step(0.1)
 
 
 @pytest.mark.parametrize("count", [16, 128])

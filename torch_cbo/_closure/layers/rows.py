@@ -1,10 +1,12 @@
 """Whether a layer's rows belong each to one sample's loss. Some samples' rows are disturbed, to see."""
 
+from collections import defaultdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._values import tensors_in
 from ..loop import Loop
 from ..replay.recording import Recording
 from .offsets import LayerMode, Layout, first_of, with_first
@@ -14,16 +16,39 @@ _SIZES = 1.0, 30.0  # Of the noise, in units of the row itself. A step function 
 # How far the other samples' losses move, as a share of the move of those disturbed.
 _NONE, _STRONG = 1e-7, 0.25
 _TRIALS, _SMALL = 12, 0.3  # How many samples, or small groups, are disturbed in turn, and by how much.
+_EXTREMES = {
+    getattr(owner, name)
+    for owner in (torch, Tensor)
+    for name in ("max", "min", "amax", "amin", "aminmax", "quantile")
+}
 
 
 class _Disturbed(LayerMode):
-    """`sizes` has one for each sample."""
+    """`sizes` has one for each sample.
+
+    A quantiser may take its range from the whole batch, which ties the samples together but does no harm. So
+    the first replay adds each extreme of a whole batch to `ranges`, and later replays are given those.
+    """
 
     def __init__(
-        self, layers: list[tuple[Tensor, Layout]], sizes: Tensor, generator: torch.Generator
+        self,
+        layers: list[tuple[Tensor, Layout]],
+        sizes: Tensor,
+        generator: torch.Generator,
+        ranges: list[Any],
     ) -> None:
         super().__init__(layers, len(sizes))
-        self._sizes, self._generator = sizes, generator
+        self._sizes, self._generator, self._ranges, self._taken = sizes, generator, ranges, 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = super().__torch_function__(func, types, args, kwargs)
+        if func in _EXTREMES and args and self._count and not args[0].numel() % self._count:
+            for extreme in (t for t in tensors_in((result,)) if t.numel() == 1):
+                if self._taken == len(self._ranges):
+                    self._ranges.append(extreme.detach().reshape(()).clone())
+                extreme.detach().copy_(self._ranges[self._taken])
+                self._taken += 1
+        return result
 
     def call(self, func: Any, args: Any, kwargs: dict[str, Any], found: list[tuple[int, Product]]) -> Any:
         output = first_of(result := func(*args, **kwargs))
@@ -42,6 +67,9 @@ class RowCheck:
     def __init__(self, recording: Recording, own: Tensor, generator: torch.Generator) -> None:
         self._recording, self._own, self._generator = recording, own.cpu().double(), generator
         self._rounding = 2 * torch.finfo(own.dtype).eps if own.is_floating_point() else 0.0
+        self._ranges = defaultdict[int, list[Any]](list)  # For each part of the closure.
+        if not _EXTREMES.isdisjoint(recording.watcher.functions):
+            self._change([], torch.zeros(len(own), device="cpu"))
 
     def lines_up(self, layers: list[tuple[Tensor, Layout]]) -> bool | None:
         """For all these layers at once. None if no loss moved, or if the losses move by themselves."""
@@ -63,7 +91,7 @@ class RowCheck:
     def _is_weakly_coupled(self, layers: list[tuple[Tensor, Layout]]) -> bool:
         """In a contrastive loss most samples move all other losses a little, or many move a few.
 
-        A term that all losses share does not count, and nor does the rare row that sets a quantiser's range.
+        A term that all losses share does not count, and nor does the rare row that sets a channel's range.
         That row too moves only a few losses if they are errors, so there a few count no more than many.
         """
         count, order, votes = len(self._own), self._shuffled(), 0
@@ -81,7 +109,7 @@ class RowCheck:
 
     def _change(self, layers: list[tuple[Tensor, Layout]], sizes: Tensor) -> Tensor:
         recording, parts = self._recording, sizes.split(self._recording.counts)
-        recording.around = lambda part: _Disturbed(layers, parts[part], self._generator)
+        recording.around = lambda part: _Disturbed(layers, parts[part], self._generator, self._ranges[part])
         return (Loop(recording, []).raw(recording.weights).cpu().double() - self._own).nan_to_num_(0, 0, 0)
 
 

@@ -9,7 +9,6 @@ from ..._closure.layers.rows import RowCheck
 from .layers import Found
 
 _CHECK_EVERY = 16  # Steps.
-_TRIES = 5  # Before rows that have passed are checked anew. With discrete losses, one try can fail by chance.
 _KEPT = 256  # Signatures.
 Layouts = dict[int, Layout | None]  # By the layer's weight; None if its rows are not the samples'.
 
@@ -31,7 +30,7 @@ class Alignment:
         """Each layer by itself when the closure's operations are new, and all together after that."""
         if (known := self.known.get(signature)) is not None:
             pairs = [(params[index], layout) for index, layout in known.items() if layout]
-            if not pairs or any(check.lines_up(pairs) is not False for _ in range(_TRIES)):
+            if not pairs or check.lines_up(pairs) is not False:
                 return self, known
         layouts: Layouts = {}
         verdicts: list[bool | None] = []

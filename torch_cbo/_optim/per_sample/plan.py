@@ -67,8 +67,11 @@ class Plan:
         )
         if not run.alignment.needs_check(signature, steps):
             return run.alignment.known[signature]
-        check, is_resumed = RowCheck(recording, own, self._generator(_CHECK)), bool(steps) and not run.last
         with recording.replaying():
+            check, is_resumed = (
+                RowCheck(recording, own, self._generator(_CHECK)),
+                bool(steps) and not run.last,
+            )
             run.alignment, layouts = run.alignment.checked(
                 signature, found, self._settings.params, check, is_resumed
             )
