@@ -4,8 +4,10 @@ import math
 import os
 import sys
 import warnings
+from contextlib import nullcontext
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -18,11 +20,13 @@ from lightning_helpers import Classifier, loader, trainer
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
 from torch_cbo import CBO, BlackBox, variants
+from torch_cbo._methods.consensus import Consensus
 from torch_cbo.lightning import CBOCallback
 
 SWARMS = {
     "dense": {"n_particles": 10, "weight_decay": 0.01},
     "odd": {"n_particles": 7, "noise": "independent"},
+    "too many for one message": {"n_particles": 300},
     "low rank": {"n_particles": 10, "rank": 1},
     "adapting": {"n_particles": 10, "adapt": True},
     "adapting, low rank": {"n_particles": 32, "rank": 1, "adapt": True},
@@ -67,6 +71,66 @@ def fault(mode, rank):
     unchanged = torch.equal(before, optimizer.particles)
     train(model, optimizer, [0])
     return errors, unchanged, optimizer.consensus
+
+
+def errors_in_steps(optimizer, closures):
+    errors = [error_of(lambda: optimizer.step(closure)) for closure in closures]
+    return errors, flat(optimizer.param_groups[0]["params"])
+
+
+def faults_around_ddp(rank):
+    """Rank 1 fails before the forward pass, then before a backward pass that another optimizer needs."""
+    model = torch.nn.parallel.DistributedDataParallel(
+        torch.nn.Sequential(small_net(), torch.nn.BatchNorm1d(3))
+    )
+    (x, y), optimizer = data(rank), CBO(model.module[0].parameters(), n_particles=8)
+
+    def closure(before=0, between=0):
+        loss = 0 // (1 - rank * before) + F.cross_entropy(model(x), y)
+        (loss + 0 // (1 - rank * between)).backward()
+        return loss
+
+    return errors_in_steps(
+        optimizer, [closure, lambda: closure(before=1), lambda: closure(between=1), closure]
+    )
+
+
+def fault_in_the_move(mode, rank):
+    (model, optimizer), (x, y) = plain_run(mode, "dense", rank, 2), data(dtype=torch.float64)
+    before, errors = optimizer.particles, []
+    for name in ("_mean_offsets", "_update_pairs"):
+        with mock.patch.object(Consensus, name, side_effect=MemoryError) if rank else nullcontext():
+            errors += errors_in_steps(optimizer, [lambda: F.cross_entropy(model(x), y)])[0]
+    return (
+        errors,
+        torch.equal(before, optimizer.particles),
+        errors_in_steps(optimizer, [lambda: model(x).sum()]),
+    )
+
+
+def drifting_apart(rank):
+    """Each change is made on rank 1 alone. It gives the errors of the two steps after each."""
+
+    def other_swarm(model, optimizer):
+        alone = CBO(
+            small_net(0, torch.float64).parameters(), 0.5, seed=rank, distributed=None, **SWARMS["dense"]
+        )
+        alone.tell(alone.ask().sum(1))
+        optimizer.load_state_dict(alone.state_dict())
+
+    changes = {
+        "loads": lambda model, optimizer: rank and optimizer.load_state_dict(optimizer.state_dict()),
+        "freezes": lambda model, optimizer: rank and model[0].bias.requires_grad_(False),
+        "weights": lambda model, optimizer: rank and model[0].reset_parameters(),
+        "lr": lambda model, optimizer: rank and optimizer.param_groups[0].update(lr=0.1),
+        "bad lr": lambda model, optimizer: rank and optimizer.param_groups[0].update(lr=-1),
+        "other swarm": other_swarm,
+    }
+    errors = {}
+    for name, change in changes.items():
+        change(*(run := plain_run("data", "dense", rank, 2)))
+        errors[name] = errors_in_steps(run[1], [lambda: run[0][2].bias.square().sum()] * 2)
+    return errors
 
 
 def wrapped_in_ddp(rank):
@@ -175,11 +239,13 @@ def main(folder, rank):
         results[mode, "per sample"] = per_sample_run(mode, rank, 2)
         results[mode, "filters"] = filters_run(mode, rank, 2)
         results[mode, "fault"] = fault(mode, rank)
+        results[mode, "move"] = fault_in_the_move(mode, rank)
         lightning_run(mode, 1).save_checkpoint(folder / f"{mode}.ckpt")
         runs = lightning_run(mode, 2), lightning_run(mode, 2, ckpt_path=folder / f"{mode}.ckpt")
         results[mode, "lightning"] = [run.optimizers[0].consensus for run in runs]
     results["variant"] = remembering_run(rank, 2)
     results["black box"] = black_box_in_ddp(rank)
+    results["around ddp"], results["apart"] = faults_around_ddp(rank), drifting_apart(rank)
     results["uneven"] = uneven(rank)
     model = small_net()
     results["mismatch"] = error_of(lambda: train(model, CBO(model.parameters(), n_particles=4 + rank), [0]))

@@ -73,6 +73,11 @@ class _ModeStack:
 FUNCTION_MODES, DISPATCH_MODES = _ModeStack("function"), _ModeStack("dispatch", None)
 
 
+def default_devices() -> list[torch.device]:
+    """Those of `torch.set_default_device` and of `with torch.device(…)`."""
+    return [mode.device for mode in FUNCTION_MODES.modes() if type(mode).__name__ == "DeviceContext"]
+
+
 class DispatchMode(TorchDispatchMode):
     supports_higher_order_operators = True
 
@@ -170,6 +175,12 @@ def vmap(function: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
     result = _C._functorch._remove_batch_dim(function(wrap(stack, level)), level, len(stack), 0)
     _C._functorch._vmap_decrement_nesting()
     return result
+
+
+def outside_vmap(function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
+    """For tensors that are not batched. Even for those, vmap replaces a GPU's dropout by the CPU's draws."""
+    with getattr(_C, "_DisableFuncTorch", nullcontext)():
+        return function(*args, **kwargs)
 
 
 def vmap_level() -> int:

@@ -56,10 +56,6 @@ def as_losses(value: Any) -> Tensor:
     )
 
 
-def as_float(loss: Tensor) -> float:
-    return float(loss.view(1).tolist()[0])
-
-
 def as_float64(values: Any) -> Tensor:
     """On the CPU, since not every device has the type."""
     if isinstance(values, Tensor):
@@ -83,6 +79,11 @@ def tensors_in(values: Iterable[Any]) -> list[Tensor]:
         elif isinstance(value, (list, tuple)):
             found += tensors_in(value)
     return found
+
+
+def is_shared_with_numpy(tensor: Tensor) -> bool:
+    """Or may be. torch marks such memory as not resizable, for good."""
+    return not (address(tensor) and tensor.untyped_storage().resizable()) and tensor.is_cpu
 
 
 def address(tensor: Tensor) -> int:

@@ -1,12 +1,14 @@
 """The record of one step."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
 
 from ._core.swarm import Swarm
+from ._host import Readback
 
 __all__ = ["Diagnostics"]
 
@@ -17,27 +19,35 @@ _NO_NUMBERS = "_motion", "scoring", "training"
 class _Motion:
     """What costs a pass over the swarm. It lets go of both swarms once it has measured them."""
 
+    _parts: Sequence[list[Readback]] = ()
+
     def __init__(self, pending: tuple[Swarm, Swarm, bool] | None, **values: float) -> None:
         """`pending` is the swarm before, the swarm after, and whether the first still has its offsets."""
         self._pending, self._values = pending, values
 
-    def measure(self) -> dict[str, float]:
+    def begin(self) -> None:
+        """Measure on the device, without waiting for the result."""
         if self._pending is not None:
             before, after, before_is_whole = self._pending
-            now, then = after.mean_square_gap(), before.mean_square_gap() if before_is_whole else math.nan
             moves = (
-                float(torch.dist(*parts))
+                torch.dist(*parts)
                 for i, old in before.consensus.items()
                 for parts in zip(
                     *(t.reshape(-1).split(_PIECE) for t in (after.consensus[i], old)), strict=True
                 )
             )
+            gaps = after.mean_square_gaps(), before.mean_square_gaps() if before_is_whole else []
+            self._parts, self._pending = [list(map(Readback, part)) for part in (*gaps, moves)], None
+
+    def measure(self) -> dict[str, float]:
+        self.begin()
+        if not self._values and self._parts:
+            now, then, moves = ([float(each.get()) for each in part] for part in self._parts)
             self._values = {
-                "spread": math.sqrt(now),
-                "contraction": now / then if then else math.nan,
+                "spread": math.sqrt(sum(now)),
+                "contraction": sum(now) / sum(then) if sum(then) else math.nan,
                 "consensus_move": math.hypot(*moves),
             }
-            self._pending = None
         return self._values
 
     def __getstate__(self) -> dict[str, object]:

@@ -1,6 +1,7 @@
 """Two real processes, over gloo on loopback, end where one process ends."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -81,6 +82,42 @@ def test_lightning_ddp_resumes_and_ends_where_one_process_ends(ranks, mode):
     for unbroken, resumed in (rank[mode, "lightning"] for rank in ranks):
         assert torch.equal(unbroken, resumed)
         torch.testing.assert_close(resumed, alone.optimizers[0].consensus)
+
+
+def test_a_fault_before_ddp_communicates_raises_on_all(ranks):
+    (errors, end), (other_errors, other_end) = (rank["around ddp"] for rank in ranks)
+    assert [error and "failed on 1 other" in error for error in errors] == [None, True, True, None]
+    assert [error and "ZeroDivision" in error for error in other_errors] == [None, True, True, None]
+    assert torch.equal(end, other_end)
+
+
+@MODES
+def test_a_fault_in_the_move_raises_on_all(ranks, mode):
+    (errors, unchanged, (_, end)), (other_errors, other_unchanged, (later, other_end)) = (
+        rank[mode, "move"] for rank in ranks
+    )
+    assert all("failed on 1 other" in error for error in errors) and other_errors == ["MemoryError: "] * 2
+    assert unchanged and other_unchanged and later == [None] and torch.equal(end, other_end)
+
+
+@pytest.mark.parametrize(
+    "change, first, second",
+    [
+        ("loads", "out of step", None),
+        ("freezes", "out of step", "differ in shapes"),
+        ("weights", "differ, in the weights", None),
+        ("lr", "differ, in lr", "differ in lr"),
+        ("bad lr", "lr|failed on 1 other", "lr|failed on 1 other"),
+        ("other swarm", "different swarms", "different swarms"),
+    ],
+)
+def test_a_change_on_one_rank_alone_is_noticed(ranks, change, first, second):
+    (errors, end), (other_errors, other_end) = (rank["apart"][change] for rank in ranks)
+    assert re.search(first, errors[0]) and re.search(first, other_errors[0])
+    if second:
+        assert re.search(second, errors[1]) and re.search(second, other_errors[1])
+    else:
+        assert errors[1] is other_errors[1] is None and torch.equal(end, other_end)
 
 
 def test_a_model_wrapped_in_ddp_stays_in_step(ranks):

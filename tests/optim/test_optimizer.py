@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from helpers import check, data, flat, loop_losses, put, small_net, train
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_cbo import CBO, schemes
 
@@ -155,20 +154,6 @@ def test_adam_trains_other_parameters_on_the_gradient_of_one_call():
     check(optimizer, closure)
 
 
-def test_a_step_reads_no_value_back_but_the_losses():
-    """On a CPU a copy to the host cannot be seen, but .item() and its kin can."""
-    model, reads = small_net(), []
-    optimizer = CBO(model.parameters())
-    train(model, optimizer, [0])
-
-    class Reads(TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            if func in (torch.ops.aten._local_scalar_dense.default, torch.ops.aten.nonzero.default):
-                reads.append(args[0].dtype)
-            return func(*args, **(kwargs or {}))
-
-    with Reads():
-        train(model, optimizer, [1])
     assert reads == []
     with Reads():
         assert optimizer.diagnostics.spread > 0

@@ -2,32 +2,38 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._host import Readback
 from . import swarm
 from .sigma import Reading
+
+Report = Callable[[Reading, dict[str, float]], float]  # It returns the factor on the gradient.
 
 
 @dataclass
 class Pass:
-    """`report` is told of the first backward pass alone, so that a second one does not change σ again."""
+    """The report is told of the first backward pass alone, so that a second one does not change σ again."""
 
     samples: int
     sigma: float
     beta: float | None
-    report: Callable[[Reading, dict[str, float]], float] | None  # It returns `factor`.
+    begin_report: Callable[[], Report] | None
     factor: float = 1.0  # On the gradient.
 
     def gradient(self, incoming: Tensor, own: Tensor, outputs: Tensor, offsets: Tensor) -> Tensor:
+        report = self.begin_report and self.begin_report()
+        changes = Readback(outputs, partial(swarm.changes, own=own, samples=self.samples))
         losses = swarm.losses_of(outputs, own, incoming, self.samples)
         if not (counted := losses.scale > 0).any():
             return torch.zeros_like(offsets[0])
-        reading = swarm.read(losses, outputs, own)
+        reading = swarm.read(losses, changes)
         weights, gaps = swarm.weigh(losses, reading, self.beta), losses.gaps[counted]
-        report, self.report = self.report, None
+        self.begin_report = None
         if report is not None:
             diagnostics = {
                 "sigma": self.sigma,

@@ -1,5 +1,6 @@
 """The layer itself."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -11,13 +12,14 @@ from torch import Tensor, nn
 from .. import _checks, _process
 from .._core.noise import choose_seed, generator_for
 from .._core.swarm import working_dtype
+from .._host import Readback, all_to_host
 from .._internals import never_compiled
 from .._optim.processes import Team
 from .._values import tensors_in
 from . import sigma as rule
 from . import swarm
 from . import workers as _workers
-from .backward import Pass, WithGradient
+from .backward import Pass, Report, WithGradient
 from .call import Call, Form, detached, widened
 from .replays import Replays
 from .scorer import Scorer
@@ -132,9 +134,11 @@ class BlackBox(nn.Module):
 
     def _with_gradient(self, z: Tensor, call: Call) -> Tensor:
         self._check_gradients(call)
-        center, settings, (seed, calls) = z.detach(), self._settings, self._counters.tolist()
-        deviation, size = rule.scales(center)
-        sigma = settings["sigma"] or rule.usable(float(self.sigma), center, deviation, size)
+        center, settings = z.detach(), self._settings
+        read = all_to_host([self._counters, self.sigma.view(1), rule.scales(center)])
+        (seed, calls), (stored,), (deviation, mean) = map(Tensor.tolist, read)
+        size = math.hypot(deviation, mean)
+        sigma = settings["sigma"] or rule.usable(stored, center, deviation, size)
         rank = Team.current("data").rank
         samples, generator = z.shape[: call.batch_dims].numel(), generator_for((seed, calls, rank), z.device)
         offsets, held = swarm.draw(center, samples, settings["n_particles"], generator, calls)
@@ -146,7 +150,7 @@ class BlackBox(nn.Module):
             raise
         replays.finish()
         self._counters[1] += 1
-        backward = Pass(samples, sigma, settings["beta"], partial(self._learn, size))
+        backward = Pass(samples, sigma, settings["beta"], partial(self._learner, size))
         return WithGradient.apply(z, backward, replays.own, outputs, offsets)
 
     def _check_gradients(self, call: Call) -> None:
@@ -158,9 +162,14 @@ class BlackBox(nn.Module):
                 "parameter of fn requires one. Join all that is to be trained into z, and detach the rest.",
             )
 
-    def _learn(self, size: float, reading: rule.Reading, diagnostics: dict[str, float]) -> float:
+    def _learner(self, size: float) -> Report:
+        return partial(self._learn, size, Readback(self._rule))
+
+    def _learn(
+        self, size: float, stored: Readback, reading: rule.Reading, diagnostics: dict[str, float]
+    ) -> float:
         """From the σ of that call, so that several calls before one backward pass do not add up."""
-        state = rule.State(diagnostics["sigma"], *self._rule.tolist())
+        state = rule.State(diagnostics["sigma"], *stored.get().tolist())
         state = state if self._settings["sigma"] else rule.updated(state, reading, size)
         for buffer, value in (
             (self.sigma, state.sigma),

@@ -63,4 +63,5 @@ class Replays:
         return not self.call.arrays and names.isdisjoint(_READS)
 
     def vmapped(self, points: Tensor) -> Tensor:
-        return torch.vmap(self.call, randomness="same")(points)
+        """vmap would name the object itself by its repr, which prints the arguments' values."""
+        return torch.vmap(self.call.__call__, randomness="same")(points)

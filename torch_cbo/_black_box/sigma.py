@@ -6,6 +6,7 @@ Nothing here depends on the scale of z, or on the scale, the level or the sign o
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._values import resolution
@@ -40,12 +41,11 @@ class State(NamedTuple):
     narrow_spread: float = 0.0  # The spread before the wide start, until that has been checked.
 
 
-def scales(z: Tensor) -> tuple[float, float]:
-    """The deviation and the root mean square of its finite entries."""
+def scales(z: Tensor) -> Tensor:
+    """The deviation and the mean of its finite entries."""
     values = z.float().nan_to_num(math.nan, math.nan, math.nan)
     mean = values.nanmean()
-    deviation = float((values - mean).square().nanmean().sqrt().nan_to_num(0, 0, 0))
-    return deviation, math.hypot(deviation, float(mean.nan_to_num()))
+    return torch.stack([(values - mean).square().nanmean().sqrt().nan_to_num(0, 0, 0), mean.nan_to_num()])
 
 
 def usable(sigma: float, z: Tensor, deviation: float, size: float) -> float:

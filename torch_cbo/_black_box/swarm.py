@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from .._core.swarm import working_dtype
 from .._core.update import product
 from .._core.weighting import SHARPNESS, Weights, gibbs, spread_of
+from .._host import Readback, all_to_host
 from .sigma import Reading
 
 _HELD = 4  # At most so many samples stay at z in the last pair of particles, for the scorer's check.
@@ -48,26 +49,33 @@ def losses_of(outputs: Tensor, own: Tensor, incoming: Tensor, samples: int) -> L
     incoming = incoming.reshape(samples, -1).to(working_dtype(outputs))
     outputs = torch.cat([outputs, own[None]]).reshape(-1, *incoming.shape).to(incoming.dtype)
     if is_number := incoming.shape[1] == 1:
-        slopes = incoming[:, 0].cpu().double().nan_to_num(0, 0, 0)
-        losses, scale = outputs[..., 0].T.cpu().double() * slopes.sign()[:, None], slopes.abs()
+        losses, slopes = (part.double() for part in all_to_host([outputs[..., 0].T, incoming[:, 0]]))
+        slopes = slopes.nan_to_num(0, 0, 0)
+        losses, scale = losses * slopes.sign()[:, None], slopes.abs()
     else:  # Differences come first, so that the level of the outputs costs no digits.
-        losses = ((outputs - outputs[-1].nan_to_num(0, 0, 0)) * incoming).sum(-1).T.cpu().double()
-        scale = (incoming.any(-1) & incoming.isfinite().all(-1)).cpu().double()
+        losses = ((outputs - outputs[-1].nan_to_num(0, 0, 0)) * incoming).sum(-1).T
+        counts = incoming.any(-1) & incoming.isfinite().all(-1)
+        losses, scale = (part.double() for part in all_to_host([losses, counts]))
     losses = losses.contiguous().nan_to_num(math.nan, math.nan, math.nan)
     losses -= losses[:, :-1].nan_to_num(math.inf).amin(-1, keepdim=True).nan_to_num(posinf=0)
     is_final = is_number and not (slopes.min() < 0 < slopes.max())
     return Losses(losses[:, :-1], losses[:, -1], scale, is_final)
 
 
-def read(losses: Losses, outputs: Tensor, own: Tensor) -> Reading:
+def changes(outputs: Tensor, own: Tensor, samples: int) -> Tensor:
+    """`moved` and `level` of a `Reading`."""
+    differs = (outputs != own).reshape(len(outputs), samples, -1)
+    level = 1 - differs.sum() / (len(outputs) * differs.any(0).sum()).clamp(min=1)
+    return torch.stack([differs.any(-1).float().mean(), level.float()])
+
+
+def read(losses: Losses, changes: Readback) -> Reading:
     gaps, center = losses.gaps[counted := losses.scale > 0], losses.own[counted]
     rises = gaps.nanmean(-1) - center
     bend = moved = level = 0.0
     if not losses.is_final:
         bend = float((rises.abs() / gaps.std(-1)).nanmedian().nan_to_num())
-        differs = (outputs != own).reshape(len(outputs), len(counted), -1)
-        moved = float(differs.any(-1).float().mean())
-        level = 1 - float(differs.sum() / (len(outputs) * differs.any(0).sum()).clamp(min=1))
+        moved, level = changes.get().tolist()
     return Reading(
         samples=len(gaps),
         spread=spread_of(gaps),

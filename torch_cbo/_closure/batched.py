@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from .. import _internals, _process
 from .._core.block import Block
 from .._core.low_rank import LowRank
+from .._host import to_host
 from .._values import Closure, tensors_in
 from . import rewrites, sizes
 from .chunk import Chunk
@@ -130,7 +131,7 @@ def score_batched(
     Without kernels it is torch's public vmap as it comes, and torchmetrics is not muted. `results` gains weak
     references to the batched tensors made: any that lives on has leaked.
     """
-    params, count, values, samples = recording.params, len(blocks[0]), list[float](), []
+    params, count = recording.params, len(blocks[0])
     kernels = SAME_ROUNDING if Shortcut.REORDERING in given_up else KERNELS
     kernels = {} if Shortcut.KERNELS in given_up else kernels
     holder = Holder(params, [] if Shortcut.MODULE_WEIGHTS in given_up else recording.modules)
@@ -169,12 +170,15 @@ def score_batched(
         rewrites.inline_functions()
     with torch.no_grad():
         blocks = [block.joined_by(own) for block, own in zip(blocks, recording.weights, strict=True)]
-        for start, stop in sizes.chunks(count, min(map(len, blocks)) - count, size):
+        spans = sizes.chunks(count, min(map(len, blocks)) - count, size)
+        for start, stop in spans:
             chunk = [block.select(start, stop) for block in blocks]
-            scored = replay(partial(one_chunk, chunk, not start or recording.set_weights()), bool(kernels))
-            if scored.dim() > 1:
-                samples.append(scored)
-                scored = digest(scored)
-            # Not tensors: small ones would sit between the freed activations and fragment the heap.
-            values += scored.tolist()
-    return Losses(values[:count], torch.cat(samples)[:count] if samples else None), values[count]
+            part = replay(partial(one_chunk, chunk, not start or recording.set_weights()), bool(kernels))
+            # One tensor for all: small ones would sit between the freed activations and fragment the heap.
+            if not start:
+                scored = part if len(spans) == 1 else part.new_empty(spans[-1][1], *part.shape[1:])
+            if len(spans) > 1:
+                scored[start:stop] = part
+    samples = to_host(scored).double() if scored.dim() > 1 else None
+    values = (to_host(scored) if samples is None else digest(samples)).tolist()
+    return Losses(values[:count], None if samples is None else samples[:count]), values[count]

@@ -1,13 +1,14 @@
 """Whether two losses differ: by enough to matter to the Gibbs weights, and by more than rounding can."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._values import resolution
 from .loop import Loop
-from .losses import Losses, as_number
+from .losses import Losses, Own, as_number
 from .replay.recording import Recording
 
 _SHARE = 0.02  # Of the spread of the swarm's losses: a difference that changes a weight by a few percent.
@@ -33,13 +34,16 @@ def _products_may_be_coarse(device: torch.device) -> bool:
 class Comparison:
     """`own` is the loss of the ordinary call."""
 
-    def __init__(self, recording: Recording, loop: Loop, own: Tensor) -> None:
-        self.own = as_number(own)
-        self._recording, self._loop = recording, loop
+    def __init__(self, recording: Recording, loop: Loop, own: Own) -> None:
+        self._recording, self._loop, self._own = recording, loop, own
         self._dtypes = [dtype for dtype in recording.watcher.dtypes if dtype.is_floating_point]
         # A coarse type is summed in float32, and only rounded to itself at the end.
         sums = (torch.promote_types(dtype, torch.float32) for dtype in self._dtypes)
-        self._relative = max(map(resolution, {*sums, *[own.dtype] * own.is_floating_point()}))
+        self._relative = max(map(resolution, {*sums, *[own.dtype] * own.dtype.is_floating_point}))
+
+    @cached_property
+    def own(self) -> float:
+        return as_number(self._own.get())
 
     def agree(self, right: float, other: float, allowed: float = 0.0) -> bool:
         gap = _gap(right, other)
@@ -53,7 +57,8 @@ class Comparison:
         return self.agree(self.own, own, allowed) and not self._misses(losses, audited, allowed)
 
     def _misses(self, losses: Losses, audited: list[int], allowed: float) -> list[int]:
-        return [i for i in audited if not self.agree(self._loop.particle(i), losses.values[i], allowed)]
+        pairs = zip(audited, self._loop.some(audited), strict=True)
+        return [i for i, right in pairs if not self.agree(right, losses.values[i], allowed)]
 
     def repeats(self, allowed: float = 0.0) -> bool:
         """Whether a replay at the model's own weights gives the ordinary call's loss."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import _process
 from .._core.block import Block
+from .._host import Readback
 from .._values import Closure, write
 from .losses import Losses, as_number
 from .replay.gradients import Gradients
@@ -26,7 +27,7 @@ class Loop:
         self.count = len(blocks[0]) if blocks else 0
         self.backward = False  # Whether replays build a graph, and run the backward passes asked for.
         self._recording, self._blocks, self.replay = recording, blocks, Replayer(recording)
-        self._losses: dict[int, Tensor] = {}
+        self._losses: dict[int, Readback] = {}
         self._own: float | None = None
 
     def at(self, weights: list[Tensor]) -> float:
@@ -53,7 +54,7 @@ class Loop:
         return self.replay(call)
 
     def _kept(self, result: Any) -> Tensor:
-        return self._recording.as_loss(result).to("cpu", copy=True)  # It may be a view of a parameter.
+        return self._recording.as_loss(result).clone()  # It may be a view of a parameter.
 
     @property
     def needs_graph(self) -> bool:
@@ -108,21 +109,25 @@ class Loop:
         loads.append(partial(write, recording.params, recording.weights))
         with torch.no_grad():
             *losses, own = [self.replay(partial(call, load)) for load in loads]
-        return Losses.of(losses), as_number(own)
+        last = Readback(own) if isinstance(own, Tensor) else own
+        return Losses.of(losses), as_number(last if isinstance(last, float) else last.get())
 
     def weights(self, particle: int) -> list[Tensor]:
         return [block.select(particle, particle + 1).write_out()[0] for block in self._blocks]
 
     def particle(self, index: int) -> float:
-        return as_number(self._loss(index))
+        return as_number(self._loss(index).get())
 
-    def _loss(self, index: int) -> Tensor:
+    def some(self, indices: list[int]) -> list[float]:
+        return [as_number(loss.get()) for loss in list(map(self._loss, indices))]
+
+    def _loss(self, index: int) -> Readback:
         if index not in self._losses:
-            self._losses[index] = self._scored(partial(self._load, index))
+            self._losses[index] = Readback(self._scored(partial(self._load, index)))
         return self._losses[index]
 
     def all(self) -> Losses:
-        return Losses.of(list(map(self._loss, range(self.count))))
+        return Losses.of([loss.get() for loss in list(map(self._loss, range(self.count)))])
 
     def has_scored_most(self) -> bool:
         return 2 * len(self._losses) > self.count

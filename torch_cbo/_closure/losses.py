@@ -8,7 +8,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from .._values import as_float
+from .._host import Readback, all_to_host, to_host
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -23,7 +23,7 @@ def digest(samples: Tensor) -> Tensor:
 
     A loss that is not finite counts as 0 unless all are so, since it would hide a fault in the others.
     """
-    samples, weights = samples.cpu().double(), _uneven(samples.shape[-1])
+    samples, weights = samples.double(), _uneven(samples.shape[-1])
     if all(map(math.isfinite, (plain := samples @ weights).view(-1).tolist())):
         return plain
     return torch.where(samples.isfinite().any(-1), samples.nan_to_num(0, 0, 0) @ weights, plain)
@@ -32,7 +32,18 @@ def digest(samples: Tensor) -> Tensor:
 def as_number(loss: Tensor | float) -> float:
     if isinstance(loss, float):
         return loss
-    return as_float(digest(loss) if loss.dim() else loss)
+    return float(digest(to_host(loss)) if loss.dim() else to_host(loss))
+
+
+class Own(Readback):
+    """The ordinary call's loss, or its losses (B,). It comes to the host with the particles'."""
+
+    def __init__(self, loss: Tensor) -> None:
+        super().__init__(loss)
+        self.dtype = loss.dtype
+
+    def mean(self) -> float:
+        return float(loss.double().mean() if (loss := self.get()).dim() else loss)
 
 
 class Losses:
@@ -45,13 +56,15 @@ class Losses:
 
     @staticmethod
     def of(each: Sequence[Tensor | float]) -> "Losses":
+        read = iter(all_to_host(loss for loss in each if isinstance(loss, Tensor)))
+        each = [next(read) if isinstance(loss, Tensor) else loss for loss in each]
         samples = [loss.double() for loss in each if isinstance(loss, Tensor) and loss.dim()]
         return Losses(list(map(as_number, each)), torch.stack(samples) if samples else None)
 
     def tensor(self) -> Tensor:
         if self.samples is None:
             return torch.frombuffer(array("d", self.values), dtype=torch.float64)
-        return self.samples.cpu().double()
+        return self.samples.double()
 
     def spread(self) -> float:
         """The interquartile range; where most losses tie, the least gap to them; 0 if all do."""

@@ -4,10 +4,9 @@ import gc
 import math
 from collections.abc import Callable
 
-from torch import Tensor
-
 from .._checks import Warner
 from .._core.block import Block
+from .._host import all_to_host
 from .batched import Results
 from .replay.lineage import Leftovers
 from .replay.recording import Recording
@@ -84,10 +83,14 @@ class Notices:
             self._flat_steps, self._losses_have_differed = 0, True
             return
         reads = bool(recording.watcher.reads.found)
-        if "stale" in self._warner or (reads and self._losses_have_differed) or not _differ(blocks):
+        if "stale" in self._warner or (reads and self._losses_have_differed):
             return
         self._flat_steps += 1
-        if self._flat_steps >= (_FLAT_STEPS if reads else _UNREAD_STEPS):
+        if self._flat_steps < (_FLAT_STEPS if reads else _UNREAD_STEPS):
+            return
+        if not _differ(blocks):
+            self._flat_steps = 0
+        else:
             cause = (
                 "Check that the loss is computed from the model; if it is, as an error rate may be, raise lr"
                 if reads
@@ -124,4 +127,4 @@ def _any_alive(results: Results) -> bool:
 
 def _differ(blocks: list[Block]) -> bool:
     """False for a swarm of one point, as at the start of a warm-up."""
-    return any(map(Tensor.any, (block.rows for block in blocks)))
+    return any(all_to_host(block.rows.any() for block in blocks))

@@ -8,6 +8,7 @@ from .replay.recording import Recording
 
 _AUDIT_EVERY = 16
 _SIGNATURES = 256
+_REGROWTH = 256  # Steps after which chunks that ran out of memory may double again.
 
 
 class Shortcut(Enum):
@@ -51,6 +52,10 @@ class Plan:
     given_up: dict[Shortcut, str] = field(default_factory=dict)  # Each with the reason.
     needs: set[Need] = field(default_factory=set)
     shown: set[Shown] = field(default_factory=set)
+    tied: set[Shown] = field(default_factory=set)  # What only equal losses have shown.
+    memory: int = 0  # Bytes for a chunk.
+    largest_chunk: int = 0  # 0 unless memory has run out,
+    ran_out: int = 0  # and the step at which it last did.
     noise: float = 0.0  # What coarse arithmetic was seen to do to a loss.
     scoring: str = ""  # Of the last step.
     steps: int = 0
@@ -62,12 +67,19 @@ class Plan:
         signature = hash((*recording.watcher.functions, *filter(reads.ids.__contains__, reads.found)))
         if signature not in self.signatures:
             self.shown.clear()
+            self.tied.clear()
             if len(self.signatures) >= _SIGNATURES:
                 self.signatures.clear()
             self.signatures.add(signature)
         self.steps += 1
         if self.audit() is not None:
             self.noise /= 2  # It is measured again if it was needed.
+        if not (self.steps - self.ran_out) % _REGROWTH:
+            self.largest_chunk = 2 * self.largest_chunk % 2**32
+
+    def limit_chunks(self, failed: int) -> None:
+        """To the power of two below a size that has run out of memory."""
+        self.largest_chunk, self.ran_out = 2 ** max((failed - 1).bit_length() - 1, 0), self.steps
 
     def audit(self) -> int | None:
         """The number of this step's audit, if one is due."""

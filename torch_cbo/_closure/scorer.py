@@ -13,14 +13,15 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _process
+from .. import _memory, _process
 from .._checks import Warner
 from .._core.block import Block
+from .._values import is_shared_with_numpy
 from . import sizes
 from .batched import Results, score_batched
 from .comparison import Comparison
 from .loop import Loop
-from .losses import Losses
+from .losses import Losses, Own
 from .notices import Notices, why_unbatchable, why_wrong
 from .plan import Need, Plan, Shortcut, Shown, kind_of
 from .replay.recording import Recording
@@ -40,7 +41,7 @@ class Scorer:
         self.plans: dict[Any, Plan] = {}
         self._notices = Notices(warner)
 
-    def score(self, recording: Recording, own: Tensor, blocks: list[Block], chunk_size: int | None) -> Scores:
+    def score(self, recording: Recording, own: Own, blocks: list[Block], chunk_size: int | None) -> Scores:
         """`own` is the ordinary call's loss. It leaves the parameters overwritten."""
         if (plan := self.plans.get(kind := kind_of(recording))) is None:
             plan = self.plans[kind] = Plan()
@@ -68,7 +69,7 @@ class _Scoring:
     """Of one step."""
 
     recording: Recording
-    own: Tensor
+    own: Own
     blocks: list[Block]
     size: int | None
     plan: Plan
@@ -102,6 +103,7 @@ class _Scoring:
         if left := [shortcut for shortcut in shortcuts if shortcut not in self.given_up]:
             self.given_up[left[0]] = reason
             self.plan.shown.discard(Shown.BATCHED)
+            self.plan.tied.discard(Shown.BATCHED)
         else:
             self.loops_once = reason
 
@@ -161,39 +163,65 @@ class _Scoring:
                 self._give_up(why_wrong(*wrong[0]), *suspects)
                 return None
             plan.noise = noise if comparison.roughness() > _COARSE else 0.0
-        if not losses.flat:
-            plan.shown.add(Shown.BATCHED)
+        if losses.ranked:
+            (plan.tied if losses.flat else plan.shown).add(Shown.BATCHED)
         return losses
 
     def _try_batched(self, results: Results) -> tuple[Losses, float] | None:
         recording, needs, given_up = self.recording, self.plan.needs, self.given_up
-        size = self.size or sizes.chunk_size(recording, self.blocks, Shortcut.KERNELS not in given_up)
+        has_kernels, plan = Shortcut.KERNELS not in given_up, self.plan
+        plan.memory = plan.memory or sizes.budget(recording.params[0].device)
+        size = self.size or sizes.chunk_size(recording, self.blocks, has_kernels, plan.memory)
+        size = min(size, plan.largest_chunk or size, len(self.blocks[0]))
         arguments = recording, self.loop.replay, self.blocks, size, given_up, needs, results
         try:
             return _process.scoped(score_batched, *arguments)
         except Exception as error:
+            if _memory.has_run_out(error):
+                self._shrink(size)
+                return None
             if "autograd.Function" in str(error) and Need.INLINED_FUNCTIONS not in needs:
                 needs.add(Need.INLINED_FUNCTIONS)
                 return None
             try:
                 _process.scoped(score_batched, *arguments)
             except Exception as again:
+                if _memory.has_run_out(again):
+                    self._shrink(size)
+                    return None
                 suspects = [Shortcut.MODULE_WEIGHTS] * isinstance(again, KeyError)  # As state[param] raises.
                 self._give_up(why_unbatchable(again), *suspects, Shortcut.KERNELS, Shortcut.BATCHING)
                 return None
             raise  # It came and went, so it is the closure's own fault, not batching's.
 
+    def _shrink(self, size: int) -> None:
+        """After chunks of this size have run out of memory."""
+        self.plan.limit_chunks(size)
+        if size == 1:
+            self.loops_once = "even a batch of one particle ran out of memory"
+
     def _audited(self, losses: Losses, fact: Shown) -> list[int]:
         """The particles to score in the loop too."""
         count, plan, is_shown = len(losses.values), self.plan, fact in self.plan.shown
-        if not losses.ranked or (losses.flat and not is_shown):  # Equal losses show nothing, if a few agree.
-            return list(range(count))
+        if not losses.ranked or (losses.flat and not is_shown and not self._trusts_ties(fact)):
+            return list(range(count))  # Equal losses show nothing, if only a few agree.
         if losses.flat:
             return [plan.steps % count]
         audited = losses.first_not_finite()
         if not is_shown or not math.isfinite(self.comparison.own):
             return audited + losses.extremes()
         return audited if (audit := plan.audit()) is None else [*audited, losses.extremes()[audit % 2]]
+
+    def _trusts_ties(self, fact: Shown) -> bool:
+        """A fast path would also give equal losses if it missed a way from the weights to the loss.
+
+        That is ruled out if all particles have matched the loop once, and torch sees all such ways.
+        """
+        watcher = self.recording.watcher
+        is_seen = watcher.saw_loss_made and not watcher.read_elsewhere
+        return (
+            fact in self.plan.tied and is_seen and not any(map(is_shared_with_numpy, self.recording.params))
+        )
 
     def _looped(self) -> tuple[Losses, dict[int, int | None], str]:
         plan, loop = self.plan, self.loop
@@ -228,8 +256,8 @@ class _Scoring:
             return None
         audited = self._audited(losses, Shown.REUSE) if reuse else []
         if self.comparison.passes(losses, own, audited, self.comparison.allowance(losses)):
-            if reuse and not losses.flat:
-                self.plan.shown.add(Shown.REUSE)
+            if reuse and losses.ranked:
+                (self.plan.tied if losses.flat else self.plan.shown).add(Shown.REUSE)
             return losses
         for shortcut in [Shortcut.REUSE] * reuse + [Shortcut.UNGUARDED]:
             self.given_up[shortcut] = "a loss differed from the plain loop's"

@@ -1,13 +1,15 @@
 """How many particles to score at once, if more than one.
 
-It follows from sizes, never timings, so that runs repeat exactly.
+It follows from sizes, never timings, so that runs on a CPU repeat exactly.
 """
 
 from itertools import pairwise
 
+import torch
 import torch.nn.functional as F
 from torch.nn.parameter import is_lazy
 
+from .. import _memory
 from .._core.block import Block
 from .._core.low_rank import LowRank
 from .kernels import FACTORING
@@ -16,7 +18,7 @@ from .replay.recording import Recording
 from .replay.watcher import Watcher
 
 _CACHE_BYTES = 20 * 2**20  # A chunk's largest activation on a CPU.
-_MEMORY_BYTES = 128 * 2**20  # All of a chunk's activations and weights.
+_MEMORY_BYTES = 128 * 2**20  # All of a chunk's activations and weights, unless a device has more to spare.
 _ALIVE = 3  # Of a call's activations, one in so many is taken to be alive at a time.
 _MANY = 64  # Particles, among which one more is no cost.
 # On a CPU, batching slows these: they have no kernel, and vmap's rules copy or use grouped convolutions.
@@ -67,11 +69,17 @@ def _written_out(recording: Recording, blocks: list[Block]) -> int:
     )
 
 
-def chunk_size(recording: Recording, blocks: list[Block], has_kernels: bool) -> int:
+def budget(device: torch.device) -> int:
+    """Bytes for a chunk. An accelerator gives half of what is free, since the need is only an estimate."""
+    free = None if device.type == "cpu" else _memory.free(device)
+    return _MEMORY_BYTES if free is None else max(free // 2, 1)
+
+
+def chunk_size(recording: Recording, blocks: list[Block], has_kernels: bool, memory: int) -> int:
     sizes, params, n_particles = recording.watcher.sizes, recording.params, len(blocks[0])
     weights = _written_out(recording, blocks) if has_kernels else sum(param.nbytes for param in params)
     largest = _largest(recording.watcher) if has_kernels else sizes.largest
-    size = _MEMORY_BYTES // (max(sizes.made.total() // _ALIVE, sizes.largest + largest) + weights)
+    size = memory // (max(sizes.made.total() // _ALIVE, sizes.largest + largest) + weights)
     if params[0].device.type == "cpu":
         size = min(size, max(_CACHE_BYTES // largest, 8 * sizes.shared // sizes.total, 2))
     # A power of two splits no pair, and fills whole vectors when particles become channels.

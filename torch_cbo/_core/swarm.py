@@ -116,10 +116,10 @@ class Swarm:
         """The particles held, written out as (n, d)."""
         return flatten((block.write_out() for block in self.blocks.values()), len(self.share))
 
-    def mean_square_gap(self) -> float:
-        """The mean of |Xⁱ − X*|² over the particles held."""
+    def mean_square_gaps(self) -> list[Tensor]:
+        """The mean of |Xⁱ − X*|² over the particles held, for each buffer."""
         pairs = zip(self.buffers.values(), self.buffer_consensus.values(), strict=True)
-        return sum(float(buffer.square_distances(consensus).mean()) for buffer, consensus in pairs)
+        return [buffer.square_distances(consensus).mean() for buffer, consensus in pairs]
 
     def holding(self, share: range) -> "Swarm":
         """The swarm cut down to `share`."""

@@ -83,6 +83,7 @@ class PointMethod(ABC):
 
     refuses: Mapping[str, str] = {}  # As `Variant.refuses`.
     separable = True  # Whether some coordinates can be put back after a move without harm to the others.
+    stays_finite = False  # Whether `answer` is finite whenever the particles and the state are.
     finds_minima = False  # Whether `minima` needs evaluations, for which the budget must leave room.
 
     def defaults(self, budget: int, dim: int) -> dict[str, Any]:

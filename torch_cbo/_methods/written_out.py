@@ -12,6 +12,7 @@ from .._core.dense import start_dense
 from .._core.noise import generator_for
 from .._core.swarm import Swarm, flatten
 from .._core.weighting import Weights, worst_if_not_finite
+from .._host import Readback, all_to_host
 from .base import SwarmMethod
 from .points import Context, PointMethod
 
@@ -33,6 +34,7 @@ class WrittenOut(SwarmMethod):
         self._method, self.name, self.separable = method, name, method.separable
         self._state: dict[str, Tensor] = {}
         self._steps = -1  # Since it started.
+        self._is_safe = False  # Whether the next answer is known to be finite.
 
     @property
     def has_started(self) -> bool:
@@ -41,9 +43,19 @@ class WrittenOut(SwarmMethod):
     def follow(self, tensors: dict[int, Tensor]) -> None:
         last = self.swarm
         super().follow(tensors)
-        if not self.has_started or _has_moved(self.swarm, last):
+        lengths = [Readback(torch.linalg.vector_norm(part)) for part in self._inputs_of_answer()]
+        is_new = not self.has_started or _has_moved(self.swarm, last)
+        self._is_safe = not is_new and bool(lengths) and all(math.isfinite(x.get()) for x in lengths)
+        if is_new:
             method = self._started(self.settings.start_lr)
             self.swarm, self._state, self._steps = self.swarm.placed(method.ask()[0]), method.state_dict(), 0
+
+    def _inputs_of_answer(self) -> list[Tensor]:
+        """If these are finite, so is the next answer. To know that now saves an accelerator a read later."""
+        parts = [part for buffer in self.swarm.buffers.values() for part in (buffer.center, buffer.rows)]
+        if parts[0].is_cpu or not self._method.stays_finite:
+            return []
+        return parts + [tensor for tensor in self._state.values() if not tensor.is_cpu]
 
     @torch.no_grad()
     def _started(self, lr: dict[int, float]) -> PointMethod:
@@ -51,7 +63,7 @@ class WrittenOut(SwarmMethod):
 
     def place(self, particles: Tensor) -> None:
         super().place(particles)
-        self._state, self._steps = {}, -1
+        self._state, self._steps, self._is_safe = {}, -1, False
 
     @torch.no_grad()
     def tell(self, losses: Tensor) -> None:
@@ -80,7 +92,8 @@ class WrittenOut(SwarmMethod):
         method.tell(losses)
         # The first weights that it asked for made its consensus. They need not be those of `losses`.
         self.weights = used[0] if used else self.weighting(losses)
-        if not (answer := method.answer()).isfinite().all():
+        answer, is_safe, self._is_safe = method.answer(), self._is_safe, False
+        if not (is_safe or answer.isfinite().all()):
             raise FloatingPointError(f"{self.name} gave weights that are not finite. Nothing was changed.")
         self.swarm = replace(
             swarm.placed(method.ask()[0], swarm.unflattened(answer[0, 0])), steps=swarm.steps + 1
@@ -152,12 +165,8 @@ def _no_closure(points: Tensor) -> Tensor:
 
 
 def _has_moved(swarm: Swarm, last: Swarm) -> bool:
-    def is_same(new: Tensor, old: Tensor) -> bool:
-        return (new.dtype, new.device) == (old.dtype, old.device) and torch.equal(new, old)
-
     new, old = swarm.buffer_consensus, last.buffer_consensus
-    return (
-        swarm.shapes != last.shapes
-        or new.keys() != old.keys()
-        or not all(is_same(new[k], old[k]) for k in new)
-    )
+    new_kinds, old_kinds = ({k: (t.dtype, t.device) for k, t in each.items()} for each in (new, old))
+    if swarm.shapes != last.shapes or new_kinds != old_kinds:
+        return True
+    return any(all_to_host((new[k] != old[k]).any() for k in new))

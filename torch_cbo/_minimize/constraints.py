@@ -119,7 +119,7 @@ def _flat(value: Any) -> list[float]:
 
 
 def _looped(call: Call, form: Form, points: Tensor) -> Tensor:
-    points = points.to(form.device, form.dtype)
+    points = form.of(points)
     if form.arrays:  # One conversion serves all the rows.
         return as_float64([_flat(call.fn(row, *call.args)) for row in points.numpy().copy()])
     return as_float64([_flat(call(point)) for point in points])
@@ -134,13 +134,13 @@ def _vmapped(call: Call, form: Form, points: Tensor) -> Tensor:
 
     try:
         with eager_and_silent():
-            return as_float64(torch.vmap(one)(points.to(form.device, form.dtype)))
+            return as_float64(torch.vmap(one)(form.of(points)))
     except Exception:
         return _looped(call, form, points)
 
 
 def _at_once(call: Call, form: Form, points: Tensor) -> Tensor:
-    values = as_float64(call(points.to(form.device, form.dtype)))
+    values = as_float64(call(form.of(points)))
     if values.dim() not in (1, 2) or len(values) != len(points):
         raise ValueError(
             f"With batched=True, a constraint must return shape ({len(points)},) or ({len(points)}, m), "

@@ -25,6 +25,10 @@ class Form(NamedTuple):
     arrays: bool
     grad: bool
 
+    def of(self, points: Tensor) -> Tensor:
+        """The CPU does any casting, since MPS would cast first and has no float64."""
+        return (points.cpu() if self.device == _CPU else points).to(self.device, self.dtype)
+
 
 @dataclass(frozen=True)
 class OfArrays:
@@ -90,11 +94,11 @@ class FirstAccepted:
     def __call__(self, points: Tensor) -> Tensor:
         if self._chosen is not None:
             form, objective = self._chosen
-            return objective(points.to(form.device, form.dtype))
+            return objective(form.of(points))
         errors: list[Exception] = []
         for form in self._forms:
             try:
-                values = (objective := self._make(form))(points.to(form.device, form.dtype))
+                values = (objective := self._make(form))(form.of(points))
             except REFUSALS as error:
                 errors.append(error)
                 continue

@@ -92,4 +92,4 @@ def sample(
         (result,) = finish(method, problem, values, budget if progress else None)
     if result.fun == math.inf:
         raise ValueError(f"fn returned nothing finite at {result.nfev} points. Check fn and x0.")
-    return drawn[0].to(form.device, form.dtype)
+    return form.of(drawn[0])

@@ -6,9 +6,9 @@ from collections import Counter
 import torch
 from torch import Tensor
 
+from .. import _memory
 from .._core.low_rank import row_size
 from .._core.swarm import working_dtype
-from . import memory
 from .settings import Settings
 
 SHARDED = (
@@ -41,7 +41,7 @@ def admit(settings: Settings, held: int) -> None:
         _check_kind(param)
         needed[param.device] += held * _bytes_per_particle(param, settings)
     for device, size in needed.items():
-        if (capacity := memory.capacity(device)) is not None and size > capacity:
+        if (capacity := _memory.capacity(device)) is not None and size > capacity:
             count = sum(param.numel() for param in settings.params.values())
             raise MemoryError(
                 f"A swarm of n_particles={settings.n_particles:,} over {count:,} weights needs "

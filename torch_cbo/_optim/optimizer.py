@@ -159,11 +159,14 @@ class CBO(Optimizer):
         Returns the loss, detached, at the weights that the model had on entry. If it raises, the model and
         the swarm are as they were.
         """
-        return step.with_closure(self._run, self._read(), closure)
+        return self._run.together(lambda: step.with_closure(self._run, self._read(), closure))
 
     @never_compiled
     def ask(self) -> Tensor:
         """The particles, (N, d), to be scored elsewhere. Until `tell`, the model is free to try them in."""
+        return self._run.together(self._ask)
+
+    def _ask(self) -> Tensor:
         run, settings = self._run, self._read_plain("ask")
         if run.variant is not None:
             method_of(run.variant, ["ask"])
@@ -174,7 +177,7 @@ class CBO(Optimizer):
     @never_compiled
     def tell(self, losses: Any) -> None:
         """Take a step, given the N losses of the particles from `ask`. NaN or None marks one that failed."""
-        step.with_losses(self._run, self._read_plain("tell"), losses)
+        self._run.together(lambda: step.with_losses(self._run, self._read_plain("tell"), losses))
         self._opt_called = True  # Tells torch's schedulers that a step was taken.
 
     @property
@@ -184,6 +187,9 @@ class CBO(Optimizer):
 
     @particles.setter
     def particles(self, value: Tensor) -> None:
+        self._run.together(self._place, value)
+
+    def _place(self, value: Tensor) -> None:
         settings = self._read_plain("Assigning particles")
         shape = (settings.n_particles, sum(param.numel() for param in settings.params.values()))
         if not isinstance(value, Tensor) or value.shape != shape:
@@ -193,7 +199,7 @@ class CBO(Optimizer):
             raise ValueError("particles must be real and finite, got a complex, NaN or infinite value.")
         self._run.agree(settings)
         method = self._run.current(settings)
-        method.place(self._run.team().from_first(value.detach()))
+        method.place(self._run.team().from_first([value.detach()])[0])
         self._run.commit(method)
 
     @property

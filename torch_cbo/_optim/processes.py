@@ -7,10 +7,15 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._host import all_to_host
+from .messages import Purpose, carrier, meet
 
-def _carrier(device: torch.device) -> torch.device:
-    """Where float64 messages are sent from. Not every device has the type, and Gloo needs none of them."""
-    return torch.device("cpu") if "gloo" in dist.get_backend() else device
+
+def _sendable(tensor: Tensor) -> Tensor:
+    """A copy, on its own device if the backend serves that."""
+    is_served = f"{tensor.device.type}:" in dist.get_backend_config()
+    device = tensor.device if is_served else carrier()
+    return tensor.detach().to(device, memory_format=torch.contiguous_format, copy=True).contiguous()
 
 
 @dataclass(frozen=True)
@@ -39,15 +44,16 @@ class Team:
         start, stop = (2 * (pairs * rank // self.size) for rank in (self.rank, self.rank + 1))
         return range(start, min(stop, n_particles))
 
-    def everyone(self, value: Any) -> list[Any]:
+    def everyone(self, value: Any, purpose: Purpose = Purpose.DATA) -> list[Any]:
         values: list[Any] = [None] * self.size
+        meet(purpose)
         dist.all_gather_object(values, value)
         return values
 
-    def agree(self, seed: int, description: dict[str, Any], weights: list[Tensor]) -> int:
-        """Give all processes rank 0's weights, and return its seed. Their descriptions must be equal."""
-        everyone = self.everyone((seed, description))
-        seed, first = everyone[0]
+    def agree(self, description: dict[str, Any], own: Any) -> list[Any]:
+        """Each process's `own` value. Their descriptions must be equal."""
+        everyone = self.everyone((own, description), Purpose.AGREEMENT)
+        first = everyone[0][1]
         for rank, (_, other) in enumerate(everyone):
             for name in first:
                 if other[name] != first[name]:
@@ -55,56 +61,49 @@ class Team:
                         f"Ranks 0 and {rank} differ in {name}: {first[name]} and {other[name]}. Give all "
                         "the same, or pass distributed=None to let each optimize by itself."
                     )
-        for tensor in weights:
-            tensor.detach().copy_(self.from_first(tensor))
-        return seed
+        return [own for own, _ in everyone]
 
-    def from_first(self, tensor: Tensor) -> Tensor:
-        if self.size > 1:
-            tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
-            dist.broadcast(tensor, 0)
-        return tensor
+    def from_first(self, tensors: list[Tensor]) -> list[Tensor]:
+        """Rank 0's values of them."""
+        if self.size == 1:
+            return tensors
+        copies = [_sendable(tensor) for tensor in tensors]
+        meet(Purpose.DATA)
+        for copy in copies:
+            dist.broadcast(copy, 0)
+        return [copy.to(tensor.device) for copy, tensor in zip(copies, tensors, strict=True)]
 
     def mean(self, tensors: list[Tensor]) -> list[Tensor]:
         """Rank 0's, plus the mean difference from them: where all agree, nothing is rounded."""
         if self.size == 1:
             return tensors
-        firsts = [self.from_first(tensor) for tensor in tensors]
-        gaps = [(tensor - first).contiguous() for tensor, first in zip(tensors, firsts, strict=True)]
+        firsts = self.from_first(tensors)
+        gaps = [_sendable(tensor - first) for tensor, first in zip(tensors, firsts, strict=True)]
         for gap in gaps:
             dist.all_reduce(gap)
-        return [first + gap / self.size for first, gap in zip(firsts, gaps, strict=True)]
+        return [first + gap.to(first) / self.size for first, gap in zip(firsts, gaps, strict=True)]
 
-    def pool(self, values: Tensor, device: torch.device) -> Tensor:
-        """The sum of `values` over the processes, unless one of them calls `report_fault` instead."""
-        message = torch.cat([values, values.new_zeros(1)]).to(_carrier(device))
-        dist.all_reduce(message)
-        message = message.cpu()
-        if faults := int(message[-1]):
-            raise RuntimeError(
-                f"The step failed on {faults} other process(es), whose error says why. "
-                "The weights and the swarm are as they were."
-            )
-        return message[:-1]
+    def pool(self, values: Tensor) -> Tensor:
+        """The sum of `values` over the processes."""
+        return meet(Purpose.DATA, values)
 
-    def report_fault(self, length: int, device: torch.device) -> None:
-        """Meet the others in their `pool` of `length` values, so that they raise rather than wait."""
+    def wait(self, purpose: Purpose) -> None:
+        """Until all have come this far. It raises if one has failed."""
         if self.size > 1:
-            message = torch.zeros(length + 1, dtype=torch.float64, device=_carrier(device))
-            message[-1] = 1
-            dist.all_reduce(message)
+            meet(purpose)
 
     def total(self, parts: list[Tensor]) -> list[Tensor]:
         """Each tensor summed over the shares of the swarm, in one message."""
         if not self.splits_particles:
             return parts
-        message = torch.cat([part.reshape(-1).to(parts[0].device) for part in parts])
+        message = _sendable(torch.cat([part.reshape(-1).to(parts[0].device) for part in parts]))
+        meet(Purpose.DATA)
         dist.all_reduce(message)
-        pieces = message.split([part.numel() for part in parts])
+        pieces = message.to(parts[0].device).split([part.numel() for part in parts])
         return [piece.view(part.shape).to(part) for piece, part in zip(pieces, parts, strict=True)]
 
     def gather(self, rows: dict[Any, Tensor]) -> dict[Any, Tensor] | None:
         """On rank 0, all shares' rows end to end, on the CPU."""
         shares: Any = [None] * self.size if self.rank == 0 else None
-        dist.gather_object({index: part.cpu() for index, part in rows.items()}, shares)
+        dist.gather_object(dict(zip(rows, all_to_host(rows.values()), strict=True)), shares)
         return shares and {index: torch.cat([share[index] for share in shares]) for index in rows}

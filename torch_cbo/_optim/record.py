@@ -47,7 +47,7 @@ class Record:
 
     def settle(self, after: Swarm) -> None:
         """Measure the move at once, and let go of both swarms for one that lies in the parameters."""
-        self.describe().as_dict()
+        self.describe()._motion.begin()
         self.before = self.after = after
 
     def release(self) -> Swarm:
@@ -55,6 +55,6 @@ class Record:
         if self.described is not None and self.before is not self.after:
             reference, self.described = weakref.ref(self.described), None
             if (described := reference()) is not None:
-                described.as_dict()
+                described._motion.begin()
         self.before_is_whole = False
         return self.before

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -14,14 +14,19 @@ from .._methods.consensus import Consensus
 from .._methods.per_sample.method import PerSample
 from .._methods.variant import method_of
 from .._methods.written_out import WrittenOut
+from .._values import write
 from ..diagnostics import Diagnostics
 from ..schemes import Scheme
 from ..theory import mean_square_rate
+from . import checksums
 from .admission import admit
+from .messages import reporting_faults
 from .per_sample.alignment import Alignment
 from .processes import Team
 from .record import Record
 from .settings import Settings
+
+T = TypeVar("T")
 
 
 class Run:
@@ -125,21 +130,47 @@ class Run:
             method.follow(dict(zip(settings.params, weights or settings.params.values(), strict=True)))
         return method
 
+    def together(self, work: Callable[..., T], *args: Any) -> T:
+        """Call `work`. If it fails in one process it does so in all, and they agree anew on their swarm."""
+        if self.team().size == 1:
+            return work(*args)
+        try:
+            with reporting_faults():
+                return work(*args)
+        except BaseException:
+            self._agreed = None
+            raise
+
     def agree(self, settings: Settings) -> None:
         """With several processes, start from rank 0's seed and weights; again if the tensors change."""
-        team = self.team()
-        if team.size > 1 and self._agreed != (key := (team, list(settings.params))):
-            scheme, method = settings.scheme, self.method.copy()
-            description = {
-                "shapes": [tuple(param.shape) for param in settings.params.values()],
-                "steps taken": self.swarm.steps,
-                "distributed": self.distributed,
-                "n_particles": settings.n_particles,
-                "settings": (scheme.gamma, scheme.zeta, settings.noise, settings.rank, settings.beta),
-                "per_sample": settings.per_sample,
-                "lr": settings.lr,
-                "adapt": method is not method.unwrapped and method.unwrapped.factor,
-            }
-            seed = team.agree(self.swarm.seed, description, list(settings.params.values()))
-            method.unwrapped.swarm = replace(self.swarm, seed=seed)
-            self.method, self._agreed = method, key
+        team, swarm = self.team(), self.swarm
+        if team.size == 1 or self._agreed == (key := (team, list(settings.params))):
+            return
+        scheme, method, weights = settings.scheme, self.method.copy(), list(settings.params.values())
+        description = {
+            "shapes": [tuple(param.shape) for param in weights],
+            "steps taken": swarm.steps,
+            "distributed": self.distributed,
+            "n_particles": settings.n_particles,
+            "settings": (scheme.gamma, scheme.zeta, settings.noise, settings.rank, settings.beta),
+            "per_sample": settings.per_sample,
+            "lr": settings.lr,
+            "adapt": method is not method.unwrapped and method.unwrapped.factor,
+        }
+        # Processes that split the particles have only the centre in common.
+        shared = (
+            buffer.center - swarm.buffer_consensus[members] if team.splits_particles else buffer.rows
+            for members, buffer in swarm.buffers.items()
+        )
+        everyone = team.agree(description, (swarm.seed, checksums.finish(checksums.begin(shared))))
+        seed, first = everyone[0]
+        if differing := [rank for rank, (_, other) in enumerate(everyone) if not first.matches(other)]:
+            if swarm.steps:
+                raise ValueError(
+                    f"Ranks 0 and {differing[0]} hold different swarms. Load the same state dict on all, or "
+                    "pass distributed=None to let each optimize by itself."
+                )
+            swarm = Swarm(seed, 0, swarm.n_particles, range(swarm.n_particles))
+        write(weights, team.from_first(weights))
+        method.unwrapped.swarm = replace(swarm, seed=seed)
+        self.method, self._agreed = method, key

@@ -1,8 +1,7 @@
 """The optimizer's scorers: a closure or the user's losses, wrapped in the processes and in weight decay."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +10,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._checks import Warner
+from .._closure.losses import Own
 from .._closure.replay.recording import Recording
 from .._closure.scorer import Scorer as ClosureScorer
 from .._core.step import Scorer
 from .._core.swarm import Swarm, flatten
-from .._values import as_float, as_float64, as_loss
+from .._host import Readback
+from .._values import as_float64, as_loss
+from . import checksums
 from .processes import Team
 from .settings import Settings
 
@@ -58,7 +60,7 @@ def uses_of(settings: Settings, reads: Reads) -> list[float]:
 
 
 def of_closure(
-    scorer: ClosureScorer, settings: Settings, recording: Recording, own: Tensor
+    scorer: ClosureScorer, settings: Settings, recording: Recording, own: Own
 ) -> Scorer[Swarm, Outcome]:
     """`own` is the loss of the ordinary call, which `recording` holds."""
     set_weights = recording.set_weights()
@@ -66,7 +68,7 @@ def of_closure(
     def score(swarm: Swarm) -> Outcome:
         scores = scorer.score(recording, own, list(swarm.blocks.values()), settings.chunk_size)
         return Outcome(
-            scores.losses, as_float(own), set_weights, uses_of(settings, scores.reads), scores.scoring
+            scores.losses, own.mean(), set_weights, uses_of(settings, scores.reads), scores.scoring
         )
 
     return score
@@ -95,33 +97,27 @@ def _checked(losses: Any, count: int) -> Tensor:
     return losses
 
 
-def _slots(settings: Settings) -> int:
-    """For losses, in every message. A variant's own points are scored with two particles beside them."""
-    return settings.n_particles + 2
-
-
-@contextmanager
-def reporting_faults(team: Team, settings: Settings) -> Iterator[None]:
-    """Around what comes before a pooling, in which the other processes would wait for this one."""
-    try:
-        yield
-    except BaseException:
-        if settings.params:
-            team.report_fault(_slots(settings) + 2 + 3 * len(settings.params), settings.device)
-        raise
-
-
 def pooled(
     scorer: Scorer[Swarm, Outcome], team: Team, settings: Settings, warner: Warner
 ) -> Scorer[Swarm, Outcome]:
     """Gives every process the losses of all particles, on all processes' data."""
 
     def score(swarm: Swarm) -> Outcome:
-        with reporting_faults(team, settings):
-            mine = scorer(swarm)
-        slots, rest = _slots(settings), mine.losses.new_tensor([mine.own, mine.set_weights, *mine.uses])
-        total = team.pool(torch.cat([_padded(mine.losses, swarm, slots), rest]), settings.device)
-        losses, (own, set_weights, *uses) = total[: swarm.n_particles], total[slots:].tolist()
+        begun = checksums.begin(swarm.buffer_consensus.values())
+        mine, count, weights = scorer(swarm), swarm.n_particles, checksums.finish(begun)
+        marks = {"the steps taken": swarm.steps, "lr": sum(settings.lr.values()), "beta": settings.beta or 0}
+        rest = mine.losses.new_tensor([*marks.values(), *weights, mine.own, mine.set_weights, *mine.uses])
+        total = team.pool(torch.cat([_padded(mine.losses, swarm, count), rest]))
+        losses, means = total[:count], (total[count : count + 5] / team.size).tolist()
+        own, set_weights, *uses = total[count + 5 :].tolist()
+        differing = [
+            name for name, mean in zip(marks, means, strict=False) if not math.isclose(marks[name], mean)
+        ]
+        if differing or not weights.matches(checksums.Checksum(*means[3:])):
+            raise ValueError(
+                f"The ranks' swarms have come to differ, in {differing[0] if differing else 'the weights'}. "
+                "Between steps, change the model and the optimizer in the same way on every rank."
+            )
         is_same = math.isclose(mine.own, own / team.size, rel_tol=1e-3, abs_tol=1e-9)
         if team.splits_particles and math.isfinite(mine.own) and not is_same:
             warner.once(
@@ -155,8 +151,8 @@ class Objective:
         self.report: Callable[[], dict[str, str]] = dict  # How each tensor trains.
 
     def __call__(self, swarm: Swarm) -> Any:
-        self.outcome = self._scorer(swarm)
-        self.samples, self.scores = self.outcome.losses, self._penalised(self.outcome.losses, swarm)
+        self.outcome, self.scores = self._scored(swarm)
+        self.samples = self.outcome.losses
         if not any(map(math.isfinite, self.scores.tolist())):
             raise FloatingPointError(
                 f"No particle has a finite loss: all {len(self.scores)} are NaN or infinite. The weights and "
@@ -166,18 +162,19 @@ class Objective:
 
     def of_others(self, swarm: Swarm) -> Tensor:
         """For points that a method scores beside its particles."""
-        return self._penalised(self._scorer(swarm).losses, swarm)
+        return self._scored(swarm)[1]
 
     def _decay(self) -> dict[int, float]:
         return self._settings.weight_decay
 
-    def _penalised(self, losses: Tensor, swarm: Swarm) -> Tensor:
-        """With the sign that makes lower better, plus Σ decay/2 · |Xⁱ|² over the tensors."""
-        losses = -losses if self._settings.maximize else losses
+    def _scored(self, swarm: Swarm) -> tuple[Outcome, Tensor]:
+        """And the losses with the sign that makes lower better, plus Σ decay/2 · |Xⁱ|² over the tensors."""
         parts = [
             rate / 2 * swarm.blocks[i].square_distances(0.0) for i, rate in self._decay().items() if rate
         ]
-        if not parts:
-            return losses
-        held = flatten(parts, len(swarm.share)).sum(1)
-        return losses + self._team.total([_padded(held, swarm, swarm.n_particles)])[0].cpu()
+        held = Readback(flatten(parts, len(swarm.share)).sum(1)) if parts else None
+        outcome = self._scorer(swarm)
+        losses = -outcome.losses if self._settings.maximize else outcome.losses
+        if held is not None:
+            losses = losses + self._team.total([_padded(held.get(), swarm, swarm.n_particles)])[0]
+        return outcome, losses

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _process
+from .._closure.losses import Own
 from .._closure.replay.recording import Recording
 from .._core.step import step
 from .._core.swarm import Swarm
@@ -15,6 +16,7 @@ from .._methods.base import OptimizerMethod, Resources, SwarmMethod
 from .._methods.per_sample.method import PerSample
 from .._values import Closure, write
 from . import callers, scoring, trainer
+from .messages import Purpose
 from .per_sample.scorer import SampleObjective
 from .record import Record
 from .run import Run
@@ -24,20 +26,20 @@ from .settings import Settings
 
 def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
     run.agree(settings)
-    with scoring.reporting_faults(run.team(), settings):
-        callers.notice(closure, settings, run.warner)
-        if not callable(closure):
-            got = "none" if closure is None else f"a {type(closure).__name__}"
-            raise TypeError(
-                f"CBO.step needs a closure that returns the loss, got {got}. Write "
-                "optimizer.step(lambda: loss_fn(model(x), y)), and use no gradient scaler."
-            )
-        if not settings.params:
-            return _idle(run, closure)
-        recording, ordinary, may_be_empty = trainer.begin(run, closure, settings)
-        method = run.current(settings, recording.weights)
-        if run.resting:
-            recording.expect([param for i, param in settings.params.items() if i not in run.resting])
+    callers.notice(closure, settings, run.warner)
+    if not callable(closure):
+        got = "none" if closure is None else f"a {type(closure).__name__}"
+        raise TypeError(
+            f"CBO.step needs a closure that returns the loss, got {got}. Write "
+            "optimizer.step(lambda: loss_fn(model(x), y)), and use no gradient scaler."
+        )
+    if not settings.params:
+        return _idle(run, closure)
+    recording, ordinary, may_be_empty = trainer.begin(run, closure, settings)
+    method = run.current(settings, recording.weights)
+    recording.before_collective = partial(run.team().wait, Purpose.CLOSURE)
+    if run.resting:
+        recording.expect([param for i, param in settings.params.items() if i not in run.resting])
     work = partial(_call_and_step, run, settings, method, recording, ordinary, may_be_empty)
     return _all_or_nothing(run, work, recording.undoer())
 
@@ -76,21 +78,20 @@ def _call_and_step(
 ) -> Any:
     """Call the closure once in the ordinary way, at the model's own weights. The scorer repeats that call."""
     team, entry = run.team(), recording.weights
-    with scoring.reporting_faults(team, settings):
-        result = ordinary()
-        if (own := recording.total(recording.losses)) is None and may_be_empty:
-            return None
-        own = recording.as_loss(own)
-        left = [param.detach().clone() for param in recording.params] if recording.set_weights() else entry
-        objective: Objective
-        if isinstance(method.unwrapped, PerSample):
-            result = (own if own.is_floating_point() else own.float()).mean()
-            objective = SampleObjective(run, settings, recording, own, method.unwrapped)
-        else:
-            result = result.detach().clone() if isinstance(result, Tensor) else result
-            objective = Objective(
-                scoring.of_closure(run.scorer, settings, recording, own), settings, team, run.warner
-            )
+    result = ordinary()
+    if (own := recording.total(recording.losses)) is None and may_be_empty:
+        return None
+    own = recording.as_loss(own)
+    left = [param.detach().clone() for param in recording.params] if recording.set_weights() else entry
+    objective: Objective
+    if isinstance(method.unwrapped, PerSample):
+        result = (own if own.is_floating_point() else own.float()).mean()
+        objective = SampleObjective(run, settings, recording, Own(own), method.unwrapped)
+    else:
+        result = result.detach().clone() if isinstance(result, Tensor) else result
+        objective = Objective(
+            scoring.of_closure(run.scorer, settings, recording, Own(own)), settings, team, run.warner
+        )
     _step(run, settings, method, objective, (entry, left))
     return result
 
@@ -119,6 +120,7 @@ def _step(
     if homes:
         inner.swarm = inner.swarm.shifted_to(homes)
         record.settle(inner.swarm)
+    team.wait(Purpose.END)
     run.commit(method, record)
 
 

@@ -82,6 +82,8 @@ class Mirror(Variant):
         else:
             length = torch.linalg.vector_norm(dual, dim=-1, keepdim=True).div_(self.size or 1)
             x = (dual / length).nan_to_num_(dual.shape[-1] ** -0.5 * (self.size or 1))
+        if step.total is None:  # CBO has no bounds.
+            return x
         inside = x.clamp(step.low, step.high)
         if not torch.equal(inside, x) and (inside - x).abs_().max() > 1e-6 * (self.size or 1):
             raise ValueError(f"The map of {self} leads out of the bounds. Widen them, or use constraints=.")

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._internals import outside_vmap
 from ..chunk import Chunk
 from .affine import Affine
 
@@ -25,7 +26,8 @@ def _spelt_out(
     if blanks and mask is not None:
         weights.masked_fill_(mask.isneginf().all(-1, keepdim=True), 0)
     if dropout:
-        weights.mul_(F.dropout(weights.new_ones(weights.shape[1:]), dropout))  # The plain call's draws.
+        ones = weights.new_ones(weights.shape[1:])
+        weights.mul_(outside_vmap(F.dropout, ones, dropout))  # The plain call's draws.
     return weights @ v, weights
 
 
@@ -33,6 +35,15 @@ def _attended(
     q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, dropout: float, is_causal: bool, **options: Any
 ) -> Tensor:
     """All are (n, B, heads, length, width), but for `mask`, whose dimensions may also be 1."""
+    if dropout and not q.is_cpu:
+        masks = [None] * len(q) if mask is None else mask.expand(len(q), -1, -1, -1, -1)
+        results, backend = [], torch.get_device_module(q.device)
+        state = backend.get_rng_state(q.device)
+        for parts in zip(q, k, v, masks, strict=True):  # A fused kernel's draws can only be made again.
+            backend.set_rng_state(state, q.device)
+            arguments = *parts, dropout, is_causal
+            results.append(outside_vmap(F.scaled_dot_product_attention, *arguments, **options))
+        return torch.stack(results)
     if dropout:
         if is_causal:
             mask = q.new_full((q.shape[-2], k.shape[-2]), -math.inf).triu_(1)
@@ -61,7 +72,7 @@ def scaled_dot_product(
         return None
     if any(part.dim() != dims or (dims == 4 and len(part) != len(query)) for part in parts):
         return None
-    if dropout_p and (not query.is_cpu or options.get("enable_gqa")):  # Fused kernels draw in their own way.
+    if dropout_p and options.get("enable_gqa") and query.is_cpu:
         return None
 
     def padded(tensor: Tensor) -> Tensor:
@@ -109,7 +120,7 @@ def multi_head(chunk: Chunk, *args: Any, **options: Any) -> tuple[Tensor, Tensor
     if zero_key or options["use_separate_proj_weight"] or any(part is not None for part in unusual):
         return None
     dropout, need_weights = dropout * options["training"], options["need_weights"]
-    if query.dim() != 3 or not (query.numel() and key.numel()) or (dropout and not query.is_cpu):
+    if query.dim() != 3 or not (query.numel() and key.numel()):
         return None
     if chunk.any_varies(*masks) or not chunk.any_varies(
         query, key, value, weight, bias, out_weight, out_bias

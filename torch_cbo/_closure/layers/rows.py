@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._host import to_host
 from ..._values import tensors_in
 from ..loop import Loop
 from ..replay.recording import Recording
@@ -65,7 +66,7 @@ class RowCheck:
     """Use it within `recording.replaying()`. `own` are the losses of the ordinary call."""
 
     def __init__(self, recording: Recording, own: Tensor, generator: torch.Generator) -> None:
-        self._recording, self._own, self._generator = recording, own.cpu().double(), generator
+        self._recording, self._own, self._generator = recording, own.double(), generator
         self._rounding = 2 * torch.finfo(own.dtype).eps if own.is_floating_point() else 0.0
         self._ranges = defaultdict[int, list[Any]](list)  # For each part of the closure.
         if not _EXTREMES.isdisjoint(recording.watcher.functions):
@@ -110,7 +111,7 @@ class RowCheck:
     def _change(self, layers: list[tuple[Tensor, Layout]], sizes: Tensor) -> Tensor:
         recording, parts = self._recording, sizes.split(self._recording.counts)
         recording.around = lambda part: _Disturbed(layers, parts[part], self._generator, self._ranges[part])
-        return (Loop(recording, []).raw(recording.weights).cpu().double() - self._own).nan_to_num_(0, 0, 0)
+        return (to_host(Loop(recording, []).raw(recording.weights)).double() - self._own).nan_to_num_(0, 0, 0)
 
 
 def _typical(changes: Tensor) -> float:

@@ -33,6 +33,7 @@ class Gradients:
         self.were_read, self.calls = False, 0
         self._writes, self._ours, self._muted = writes, ours, muted
         self._asked = False
+        self.before_pass: Callable[[], None] = lambda: None
         self._deferred: list[Callable[[], None]] = []
 
     def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -43,6 +44,7 @@ class Gradients:
             self._asked = True
             if reached := leaves(args[0]):
                 backward = partial(self._backward, reached, partial(func, *args, **kwargs))
+                self.before_pass()
                 if self._ours.issuperset(map(id, reached)):
                     self._deferred.append(backward)
                 else:

@@ -66,6 +66,11 @@ class Guard(TorchFunctionMode):
         self.reads.note(func, inputs, kwargs)
         if kwargs.get("generator") is not None:
             randomness.note_generator(self._log, kwargs["generator"])
+        if kwargs.get("device") is not None:
+            randomness.note_device(self._log, kwargs["device"])
+        for tensor in inputs:
+            if not tensor.is_cpu:
+                randomness.note_device(self._log, tensor.device)
         if effect is Effect.EXPOSES:
             self._lifted(self.writes.exposed, args[0])
             args = (args[0].detach(), *args[1:]) if func in functions.TO_NUMPY else args
@@ -116,7 +121,7 @@ class TrustingGuard(Guard):
                 return self._lifted(func, *args)
             kwargs = kwargs or {}
             writes = kwargs.get("inplace") or kwargs.get("out") is not None or "generator" in kwargs
-            if not (writes or (self._unread and self._reads_anew(args, kwargs))):
+            if not (writes or "device" in kwargs or (self._unread and self._reads_anew(args, kwargs))):
                 return self._lifted(partial(func, **kwargs), *args)
         return super().__torch_function__(func, types, args, kwargs)
 

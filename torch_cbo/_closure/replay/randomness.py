@@ -82,11 +82,16 @@ def note_globals(log: UndoLog, devices: Iterable[torch.device]) -> None:
     log.add(TORCH, _Generator(torch.get_rng_state, torch.set_rng_state), TORCH)
     if numpy := sys.modules.get("numpy.random"):
         log.add(NUMPY, _global_numpy(numpy), NUMPY)
-    for device in devices:
-        if device.type not in ("cpu", "meta"):
-            backend = torch.get_device_module(device)
-            get, put = partial(backend.get_rng_state, device), partial(backend.set_rng_state, device=device)
-            log.add(device, _Generator(get, put), TORCH)
+    for device in (*devices, *_internals.default_devices()):
+        note_device(log, device)
+
+
+def note_device(log: UndoLog, name: torch.device | str | int) -> None:
+    """The global generator of a device that is about to be used."""
+    if (device := torch.device(name)).type not in ("cpu", "meta") and device not in log.entries:
+        backend = torch.get_device_module(device)
+        get, put = partial(backend.get_rng_state, device), partial(backend.set_rng_state, device=device)
+        log.add(device, _Generator(get, put), TORCH)
 
 
 def named_globals(values: Iterable[Any], names: frozenset[str]) -> set[Hashable]:

@@ -23,6 +23,7 @@ from .undo_log import Snapshot, UndoLog
 from .watcher import Watcher
 
 T = TypeVar("T")
+_COMMUNICATING = nn.parallel.DistributedDataParallel, nn.SyncBatchNorm
 
 
 class Recording:
@@ -35,6 +36,8 @@ class Recording:
         self.total: Callable[[list[Any]], Any] = itemgetter(0)
         # It is entered round each part of a replay, and is given the part's number.
         self.around: Callable[[int], AbstractContextManager[Any]] = nullcontext
+        # It is called before a module of the ordinary call communicates with other processes.
+        self.before_collective: Callable[[], None] = _process.nothing
         # For each part: what others changed before it, and the closure that replays it.
         self.parts: list[tuple[list[Callable[[], None]], Closure]] = []
         self.losses: list[Any] = []
@@ -80,6 +83,9 @@ class Recording:
             known = len(self.modules)
             self.meet(module, args)
             if threading.get_ident() == self._thread:
+                if isinstance(module, _COMMUNICATING):
+                    watcher.gradients.before_pass = self.before_collective
+                    watcher.unwatched(self.before_collective)
                 prepare(self.modules[known:])
                 self.frozen.enter(module, args)
                 watcher.enter(module)

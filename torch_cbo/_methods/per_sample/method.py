@@ -8,6 +8,7 @@ offsets are drawn anew for each step. Other tensors move as an ordinary swarm, o
 import math
 from collections import defaultdict
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torch import Tensor
 from ..._core.swarm import Swarm
 from ..._core.update import product
 from ..._core.weighting import Weighting, by_sample_size, by_spread, gibbs, with_beta
+from ..._host import Readback
 from ..base import DEFAULT_LR
 from ..consensus import Consensus
 from .layers import Layer, Turn, guess
@@ -62,7 +64,18 @@ class PerSample(Consensus):
         layers = self.scaled(self.layers or guess(self.swarm.shapes))
         turn = self.turn or Turn([layer for layer in layers if layer.rows], [])
         self.offsets = Offsets(turn, self.swarm, self.settings.mirrored)
+        self._penalties = {layer: self._penalty(layer, self.offsets) for layer in self.offsets.shaped}
         return self.offsets.over(layers, self.swarm)
+
+    def _penalty(self, layer: Layer, offsets: Offsets) -> Readback | None:
+        """The weight decay of each particle, (N,), for a layer whose offsets go to its weight."""
+        if not any(rates := [self.settings.weight_decay[index] for index in layer.tensors]):
+            return None
+        blocks = offsets.weight_blocks(layer, self.swarm.consensus, range(self.swarm.n_particles))
+        parts = (
+            rate / 2 * blocks[i].square_distances(0.0) for i, rate in zip(layer.tensors, rates, strict=True)
+        )
+        return Readback(reduce(torch.add, parts))
 
     def tell(self, losses: Any) -> None:
         self.weights, consensus = self.weighting(losses.samples), self.swarm.consensus
@@ -126,10 +139,10 @@ class PerSample(Consensus):
         self, layer: Layer, offsets: Offsets, samples: Tensor, share: float
     ) -> list[tuple[int, Tensor]]:
         """`share` is the part of all samples that these are."""
-        count, rates = self.swarm.n_particles, self.settings.weight_decay
+        count = self.swarm.n_particles
         blocks = offsets.weight_blocks(layer, self.swarm.consensus, range(count))
-        for index in filter(rates.get, blocks):
-            samples = samples + rates[index] / 2 * blocks[index].square_distances(0.0).cpu()
+        if penalty := self._penalties[layer] if offsets is self.offsets else self._penalty(layer, offsets):
+            samples = samples + penalty.get()
         pull = (gibbs(samples, self.weights.beta).values.mean(0) - 1 / count) * (share * layer.gain)
         directions = offsets.shaped[layer][2]
         pull = (pull[0::2] - pull[1::2] if self.settings.mirrored else pull).to(directions) * directions

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ... import _checks
 from ..._core.swarm import Swarm
+from ..._host import all_to_host
 from ..base import OptimizerMethod, SwarmMethod
 from ..consensus import Consensus
 from ..per_sample.method import PerSample, SampleLosses
@@ -101,7 +102,8 @@ class AdaptiveConsensus(Adaptive):
             losses.tolist(), bool(size.has_center), bool(size.has_path), mirrored, self._pace
         )._replace(is_low_rank=self.unwrapped.settings.rank is not None)
         if not before.steps:
-            reading = reading._replace(starts_at_zero=not any(map(Tensor.any, before.consensus.values())))
+            is_zero = not any(all_to_host(map(Tensor.any, before.buffer_consensus.values())))
+            reading = reading._replace(starts_at_zero=is_zero)
         self._carry_out(decision := rule.decide(size, reading), losses, losses)
 
         pair, is_flat = before.n_particles // 2 - 2, (reading.ties or 0) > 0.5

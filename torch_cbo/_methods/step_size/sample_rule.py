@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor
 
+from ..._core.block import unfold
 from ..per_sample.method import PerSample, SampleLosses
 from .rule import Decision
 from .state import Size
@@ -57,5 +58,6 @@ def _agreement(samples: Tensor, method: PerSample) -> float:
     )
     if last is None:
         return 0.0
-    slopes = (samples - samples.mean(1, keepdim=True)) @ method.offsets.of(last)[:, 0].to(samples)
+    first = unfold(samples.new_zeros(()), method.offsets.drawn[last][:, 0], method.settings.mirrored)
+    slopes = (samples - samples.mean(1, keepdim=True)) @ first
     return float(slopes.mean()) / (float(slopes.square().mean().sqrt()) or 1)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._closure.layers.rows import RowCheck
+from ..._closure.losses import Own
 from ..._closure.replay.recording import Recording
 from ..._core.noise import generator_for
 from ..._methods.per_sample.layers import Layer, Turn
@@ -30,7 +31,7 @@ class Plan:
     """`own` are the losses of the ordinary call, (B,)."""
 
     def __init__(
-        self, run: "Run", settings: Settings, recording: Recording, own: Tensor, method: PerSample
+        self, run: "Run", settings: Settings, recording: Recording, own: Own, method: PerSample
     ) -> None:
         self._settings, self._recording, self._swarm = settings, recording, method.swarm
         found, self.reasons = find(settings, recording)
@@ -59,7 +60,7 @@ class Plan:
     def _generator(self, purpose: int) -> torch.Generator:
         return generator_for((self._swarm.seed, self._swarm.steps, purpose), torch.device("cpu"))
 
-    def _aligned(self, run: "Run", found: list[Found], own: Tensor) -> Layouts:
+    def _aligned(self, run: "Run", found: list[Found], own: Own) -> Layouts:
         recording, steps = self._recording, self._swarm.steps
         candidates = ((each.layer.weight, *each.layouts) for each in found)
         signature = hash(
@@ -69,7 +70,7 @@ class Plan:
             return run.alignment.known[signature]
         with recording.replaying():
             check, is_resumed = (
-                RowCheck(recording, own, self._generator(_CHECK)),
+                RowCheck(recording, own.get(), self._generator(_CHECK)),
                 bool(steps) and not run.last,
             )
             run.alignment, layouts = run.alignment.checked(
@@ -82,7 +83,7 @@ class Plan:
         if (layout := self.layouts.get(index)) is None:
             self.reasons[index] = found.obstacle or "its rows do not belong each to one sample's loss"
             return replace(layer, rows=0)
-        self._inputs[index] = inputs.by_sample(found.calls, layout, self._recording.counts)
+        self._inputs[index] = found.inputs[layout].rows()
         rows = self._inputs[index].shape[1]
         return replace(layer, rows=rows, in_bias=layer.in_bias and rows == 1)
 

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from ..._closure.layers.offsets import Offsets
+from ..._closure.losses import Own
 from ..._closure.replay.recording import Recording
 from ..._core.block import Block
 from ..._core.swarm import Swarm
+from ..._host import Readback
 from ..._methods.per_sample import outliers
 from ..._methods.per_sample.layers import Turn
 from ..._methods.per_sample.method import PerSample, SampleLosses
-from ..._values import as_float
 from ..scoring import Objective, Outcome, uses_of
 from ..settings import Settings
 from .plan import Plan
@@ -35,16 +36,18 @@ class SampleObjective(Objective):
     """It tells `method` which layers the ordinary call showed. `own` are that call's losses, (B,)."""
 
     def __init__(
-        self, run: "Run", settings: Settings, recording: Recording, own: Tensor, method: PerSample
+        self, run: "Run", settings: Settings, recording: Recording, own: Own, method: PerSample
     ) -> None:
         set_weights, plan = recording.set_weights(), Plan(run, settings, recording, own, method)
         method.layers, method.turn = plan.layers, (turn := plan.turn())
         run.resting = plan.resting_next()
         if any(settings.start_lr.values()) and not any(settings.lr.values()):
             run.warner.once("lr", _NO_LR)
-        self._method, self._turn, self._own = method, turn, own.cpu().double()
+        self._method, self._turn, self._own = method, turn, own
         self._closure = _MeanScorer(run, settings, recording, own, method, plan, set_weights)
         super().__init__(self._closure, settings, run.team(), run.warner)
+        is_sent = self._team.size > 1 and not (self._team.splits_particles and self._team.rank)
+        self._sent = [{i: Readback(t) for i, t in d.items() if is_sent} for d in (turn.inputs, turn.applied)]
         self.report = Report(settings.params, recording.modules, plan.layers, plan.reasons, plan.period)
 
     def __call__(self, swarm: Swarm) -> SampleLosses:
@@ -65,13 +68,12 @@ class SampleObjective(Objective):
         self, losses: Tensor, penalty: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, list[tuple[Turn, int]]]:
         """All processes' losses, (B, N), as if one process had scored them; and what goes with them."""
-        team, turn = self._team, self._turn
+        team, turn, own = self._team, self._turn, self._own.get().double()
         if team.size == 1:
-            return losses.contiguous(), self._own, penalty, [(turn, len(losses))]
-        is_sent = not (team.splits_particles and team.rank)
-        inputs, applied = ({i: t.cpu() for i, t in d.items() if is_sent} for d in (turn.inputs, turn.applied))
+            return losses.contiguous(), own, penalty, [(turn, len(losses))]
+        inputs, applied = ({i: each.get() for i, each in part.items()} for part in self._sent)
         sent = replace(turn, inputs=inputs, applied=applied)
-        parts, *rest = zip(*team.everyone((losses, self._own, penalty, sent)), strict=True)
+        parts, *rest = zip(*team.everyone((losses, own, penalty, sent)), strict=True)
         owns, penalties, turns = (values[: 1 if team.splits_particles else None] for values in rest)
         losses, counted = (
             torch.cat(parts, int(team.splits_particles)),
@@ -88,7 +90,7 @@ class _MeanScorer:
         run: "Run",
         settings: Settings,
         recording: Recording,
-        own: Tensor,
+        own: Own,
         method: PerSample,
         plan: Plan,
         set_weights: bool,
@@ -104,8 +106,7 @@ class _MeanScorer:
         if not math.isfinite(sum(means.tolist())):
             means = scores.losses.nan_to_num(math.nan, math.nan, math.nan).nanmean(1)
         uses = uses_of(settings, {**recording.watcher.reads.found, **scores.reads})
-        own = as_float(self._own.cpu().double().mean())
-        return Outcome(means, own, self._set_weights, uses, scores.scoring)
+        return Outcome(means, self._own.mean(), self._set_weights, uses, scores.scoring)
 
     def _scored(self, swarm: Swarm) -> list[Block]:
         """Tell the recording which tensors differ by particle. It takes all others for frozen."""

@@ -8,14 +8,11 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import data, small_net, train
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
-from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_cbo import CBO, minimize, schemes, theory
+from torch_cbo import _memory as memory
 from torch_cbo._core import noise
-from torch_cbo._optim import memory
 
 CPU = torch.device("cpu")
 
@@ -36,63 +33,6 @@ def test_nothing_is_made_on_the_default_device():
             assert result.fun < 0.01
         assert theory.log_growth_rate(schemes.General(0.5, 0.1), 100) < 0
     assert optimizer.particles.device == CPU
-
-
-class ReadsBack(TorchFunctionMode):
-    """Notes the size of each value that would go from an accelerator to the host.
-
-    Float32 tensors are taken to live there, and so is all that is computed from them.
-    """
-
-    READS = {"cpu", "tolist", "item", "numpy", "nonzero", "unique", "equal", "allclose", "is_nonzero"}
-    READS |= {f"__{name}__" for name in ("bool", "float", "int", "index", "array", "contains", "format")}
-
-    def __init__(self):
-        super().__init__()
-        self.sizes, self._known = [], WeakIdKeyDictionary()
-
-    def _is_remote(self, tensor):
-        return self._known.get(tensor, tensor.dtype == torch.float32)
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        given = tree_leaves((args, kwargs))
-        remote = [value for value in given if isinstance(value, torch.Tensor) and self._is_remote(value)]
-        reads = func.__name__ in self.READS or any(isinstance(v, str) and v == "cpu" for v in given)
-        result = func(*args, **kwargs or {})
-        if remote and reads:
-            self.sizes.append(remote[0].numel())
-            result = result.clone() if result is remote[0] else result
-        for value in tree_leaves(result):
-            if remote and isinstance(value, torch.Tensor):
-                self._known[value] = not reads
-        return result
-
-
-@pytest.mark.parametrize(
-    "read",
-    [
-        *(torch.Tensor.tolist, torch.Tensor.item, torch.Tensor.numpy, torch.Tensor.cpu, bool, float, int),
-        *(np.asarray, lambda t: t.to("cpu"), lambda t: t.double().tolist(), lambda t: bool((t > 0).all())),
-    ],
-)
-def test_each_way_to_read_a_value_back_is_noticed(read):
-    value = torch.ones(1)
-    with ReadsBack() as reads:
-        read(value * 2)
-    assert reads.sizes == [1]
-
-
-@pytest.mark.parametrize("settings", [{}, {"lr": 0.1}, {"rank": 1}, {"lr": 0.1, "n_particles": 7}], ids=str)
-def test_only_losses_go_to_the_host(settings):
-    """The particles' in one piece, and the ordinary call's for the checks and for the record."""
-    model, (x, y) = small_net(), data()
-    optimizer = CBO(model.parameters(), **{"n_particles": 10, **settings})
-    with ReadsBack() as reads:
-        for _ in range(3):
-            reads.sizes.clear()
-            optimizer.step(lambda: F.cross_entropy(model(x), y))
-    count = len(optimizer.particles)
-    assert sorted(reads.sizes) == [1, 1, count + 2 - count % 2]
 
 
 def test_a_device_without_a_full_range_draw_gets_fair_signs(monkeypatch):

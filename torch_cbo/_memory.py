@@ -53,3 +53,21 @@ def capacity(device: torch.device) -> int | None:
             else:
                 limits.append(backend.get_device_properties(device).total_memory)
     return min((limit for limit in limits if limit > 0), default=None)
+
+
+def free(device: torch.device) -> int | None:
+    """What an accelerator can still give, with what torch holds in reserve; None if it cannot be told."""
+    with suppress(AttributeError, RuntimeError):
+        backend = torch.get_device_module(device)
+        if hasattr(backend, "recommended_max_memory"):
+            return int(backend.recommended_max_memory() - backend.current_allocated_memory())
+        reserve = backend.memory_reserved(device) - backend.memory_allocated(device)
+        return int(backend.mem_get_info(device)[0] + reserve)
+    return None
+
+
+def has_run_out(error: Exception) -> bool:
+    """The CPU's allocator and MPS raise a plain RuntimeError."""
+    marks = "out of memory", "can't allocate memory", "not enough memory", "Invalid buffer size"
+    is_marked = isinstance(error, RuntimeError) and any(mark in str(error) for mark in marks)
+    return is_marked or isinstance(error, (torch.OutOfMemoryError, MemoryError))
