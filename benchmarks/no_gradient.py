@@ -83,6 +83,12 @@ POLYSTEP: dict[str, dict[str, Any]] = {
 }
 SHARED = {"floor": 0.02, "smoothing": digits.SMOOTHING}  # By ours and the surrogate gradient.
 OURS = {"per_sample": True, "n_particles": 64, **SHARED}
+# Where 64 particles end more than a point behind the surrogate gradient. Chosen on the validation split.
+LARGER: dict[str, dict[str, Any]] = {
+    "binary-activations": {"n_particles": 256},
+    "hard-experts": {"n_particles": 256, "lr": 0.2},
+    "argmax-attention": {"n_particles": 256},
+}
 STEPS = 3000  # Of our long run, and of the surrogate gradient's.
 
 
@@ -107,10 +113,21 @@ def rows() -> Iterator[list[str]]:
         yield [name, *map(summary, (theirs, short, long, adam))]
 
 
+def larger_rows() -> Iterator[list[str]]:
+    data = mnist(args.data, args.validate)
+    for name in filter(args.networks.__contains__, LARGER):
+        runs = (train(name, cbo, data, seed, steps=STEPS, **OURS | LARGER[name])[0] for seed in args.seeds)
+        yield [name, str(LARGER[name]), ", ".join(f"{run[2]:.2f}%" for run in runs)]
+
+
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
     arguments.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     arguments.add_argument("--seconds", type=float, default=20, help="for PolyStep")
+    arguments.add_argument("--larger", action="store_true", help="run only our larger swarms")
     args = arguments.parse_args()
-    table(["network", "PolyStep", "torch_cbo, in a tenth of its time", "torch_cbo", "surrogate"], rows())
+    if args.larger:
+        table(["network", "settings", "accuracy, by seed"], larger_rows())
+    else:
+        table(["network", "PolyStep", "torch_cbo, in a tenth of its time", "torch_cbo", "surrogate"], rows())

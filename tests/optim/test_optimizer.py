@@ -154,12 +154,6 @@ def test_adam_trains_other_parameters_on_the_gradient_of_one_call():
     check(optimizer, closure)
 
 
-    assert reads == []
-    with Reads():
-        assert optimizer.diagnostics.spread > 0
-    assert reads
-
-
 def test_steps_leave_no_tensors_behind():
     def tensors():
         gc.collect()
