@@ -1,4 +1,4 @@
-"""What the checks cost: a default step, against the same step with no canary, audit or comparison."""
+"""What the checks cost: a default step, against the same step with no audit or comparison."""
 
 import statistics
 import time
@@ -10,26 +10,23 @@ from unittest.mock import patch
 import common
 import torch
 
-from torch_cbo._closure import batched, custom, notices, scorer, sizes
-from torch_cbo._closure.kernels import KERNELS
+from torch_cbo._closure import batched, notices, scorer
 from torch_cbo._closure.losses import Losses
 
 CYCLE = 16  # Steps from one audit to the next.
 
 
-def trusting(trial: Any) -> Any:
-    recording, blocks, values = trial._recording, trial._blocks, []
-    with torch.no_grad(), custom.inlined():
-        for start, stop in sizes.chunks(len(blocks[0]), 0, sizes.chunk_size(recording, blocks, True)):
-            chunk = [block.select(start, stop) for block in blocks]
-            values += batched._score_chunk(recording, chunk, KERNELS, True, False, []).tolist()
-    return Losses(values), recording.watcher.reads.found
+def trusting(scoring: Any) -> Any:
+    """The model's own weights are still scored among the particles, but nothing is compared."""
+    recording, loop, size = scoring.recording, scoring.loop, scoring._chunk_size(True)
+    scored = batched.call_batched(recording, loop.replay, scoring.blocks, size, (), (), [])
+    return Losses.with_own(scored, loop.count)[0], recording.watcher.reads.found, "batched"
 
 
 def seconds(step: Callable[[], Any], checked: bool) -> float:
     with ExitStack() as stack:
         if not checked:
-            stack.enter_context(patch.object(scorer._Trial, "run", trusting))
+            stack.enter_context(patch.object(scorer._Scoring, "run", trusting))
             for name in ("check_staleness", "check_spread"):
                 stack.enter_context(patch.object(notices.Notices, name, lambda *arguments: None))
         start = time.perf_counter()

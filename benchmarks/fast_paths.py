@@ -1,6 +1,8 @@
 """What each fast path of the scorer earns: a step without it, over a step with it."""
 
 import math
+import multiprocessing
+import statistics
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
@@ -12,8 +14,10 @@ from common import Turns, parser, table
 from zoo import optimizer_for
 from zoo_models import ZOO
 
+from torch_cbo import _process
 from torch_cbo._closure import batched, scorer
 from torch_cbo._closure.replay import rewinding
+from torch_cbo._process import nothing
 
 
 def _no_kernels(file: str) -> AbstractContextManager[Any]:
@@ -30,8 +34,9 @@ PATHS: dict[str, tuple[str, Callable[[], AbstractContextManager[Any]]]] = {
     **{f"kernels/{file}.py": (model, partial(_no_kernels, file)) for file, model in _MODELS.items()},
     "the loop's shortcuts": (
         "mlp-looped",
-        partial(patch.object, scorer._Scoring, "_looped_with_shortcuts", lambda _: None),
+        partial(patch.object, scorer._Scoring, "_looped_with_shortcuts", nothing),
     ),
+    "partly_batched.py": ("cnn-looped", partial(patch.object, scorer._Scoring, "_batched_modules", nothing)),
     "replay/rewinding.py": (
         "resnet18-head-looped",
         partial(patch.object, rewinding, "_WORTHWHILE", math.inf),
@@ -52,6 +57,21 @@ def row(name: str) -> list[str]:
     return [name, model, f"{turns.ratio('without', 'with'):.2f}"]
 
 
+def _in_a_new_process(keeps_memory: bool) -> float:
+    """A step's time over a matrix product's, which stands for the machine's speed at that moment."""
+    optimizer, square = optimizer_for(animal := ZOO["cnn"]()), torch.randn(512, 512)
+    product = partial(torch.mm, square, square, out=torch.empty(512, 512))
+    with patch.object(_process, "keep_freed_memory", _process.keep_freed_memory if keeps_memory else nothing):
+        return Turns({"step": partial(optimizer.step, animal.loss), "mm": product}, 2).ratio("step", "mm")
+
+
+def allocator_row() -> list[str]:
+    """Its effect lasts as long as the process."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        times = pool.map(_in_a_new_process, [False, True] * 3, chunksize=1)
+    return ["keep_freed_memory", "cnn", f"{statistics.mean(times[::2]) / statistics.mean(times[1::2]):.2f}"]
+
+
 if __name__ == "__main__":
     parser(__doc__).parse_args()
-    table(["fast path", "model", "a step without it, over one with it"], map(row, PATHS))
+    table(["fast path", "model", "a step without it, over one with it"], [*map(row, PATHS), allocator_row()])

@@ -20,13 +20,13 @@ logging.getLogger("evotorch").setLevel(logging.WARNING)
 class _Losses:
     """Scores rows of weights on the current batch with CBXpy's torch helper, which is a bare vmap.
 
-    A loop over that helper is faster for convolutions, so the race gives the peers that.
+    A loop over that helper is faster for convolutions, so `loop=None` takes it for those.
     """
 
-    def __init__(self, model: nn.Module, loop: bool = False) -> None:
+    def __init__(self, model: nn.Module, loop: bool | None = None) -> None:
         self.batch: tuple[Tensor, ...] = ()
         self._model, self._layout = model, torch_utils.get_param_properties([model])
-        self._loop = loop and any(isinstance(module, nn.Conv2d) for module in model.modules())
+        self._loop = any(isinstance(m, nn.Conv2d) for m in model.modules()) if loop is None else loop
         if self._loop:
             self._model = copy.deepcopy(model)
 
@@ -59,9 +59,9 @@ def _initialisations(model: nn.Module, n: int) -> Tensor:
     return torch.stack([parameters_to_vector(twin.parameters()).detach() for twin in models])
 
 
-def cbxpy_bare(model: nn.Module, n: int = 100) -> Trainer:
+def cbxpy_bare(model: nn.Module, n: int = 100, loop: bool = False) -> Trainer:
     """Its step and nothing else: no schedule for alpha, no resampling."""
-    losses = _Losses(model)
+    losses = _Losses(model, loop)
     dynamic = _dynamic(losses, _initialisations(model, n))
 
     def step(x: Tensor, y: Tensor, factor: float) -> None:
@@ -73,7 +73,7 @@ def cbxpy_bare(model: nn.Module, n: int = 100) -> Trainer:
 
 def cbxpy_notebook(model: nn.Module) -> Trainer:
     """The settings of CBXpy's MNIST notebook."""
-    losses = _Losses(model, loop=True)
+    losses = _Losses(model)
     resample = resampling.resampling([resampling.loss_update_resampling(wait_thresh=40)])
     dynamic = _dynamic(losses, _initialisations(model, 50), post_process=resample)
     schedule = torch_utils.effective_sample_size(maximum=1e7, name="alpha")
@@ -88,7 +88,7 @@ def cbxpy_notebook(model: nn.Module) -> Trainer:
 
 def cbxpy_tuned(model: nn.Module, n: int, noise: float) -> Trainer:
     """CBXpy made to do what we do: a strong drift, fresh noise at every step, and annealing."""
-    losses, center = _Losses(model, loop=True), parameters_to_vector(model.parameters()).detach()
+    losses, center = _Losses(model), parameters_to_vector(model.parameters()).detach()
     dynamic = _dynamic(losses, center + noise * torch.randn(n, len(center)), dt=1.0, lamda=0.9, sigma=0.1)
     schedule = torch_utils.effective_sample_size(eta=0.4, maximum=1e4, name="alpha")
 
@@ -103,7 +103,7 @@ def cbxpy_tuned(model: nn.Module, n: int, noise: float) -> Trainer:
 
 def pgpe(model: nn.Module, n: int, lr: float, noise: float) -> Trainer:
     """EvoTorch's PGPE, with Adam on the same schedule as ours."""
-    losses, center = _Losses(model, loop=True), parameters_to_vector(model.parameters()).detach()
+    losses, center = _Losses(model), parameters_to_vector(model.parameters()).detach()
     problem = Problem("min", losses, solution_length=len(center), initial_bounds=(-1, 1), vectorized=True)
     searcher = PGPE(
         problem,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import peers
@@ -12,11 +13,13 @@ from common import MODELS, Trainer, Turns, cbo, table
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
-BATCH = torch.randn(128, 1, 28, 28), torch.randint(10, (128,))  # A step's time does not depend on the values.
+BATCH = torch.randn(128, 1, 28, 28), torch.randint(10, (128,))
+LABELS = torch.randint(10, (4096, 128)).unbind()  # New ones each step, or the model would learn the batch.
 
 
 def stepper(trainer: Trainer) -> Callable[[], Any]:
-    return partial(trainer.step, *BATCH, 1.0)
+    labels = cycle(LABELS)
+    return lambda: trainer.step(BATCH[0], next(labels), 1.0)
 
 
 def in_bfloat16(step: Callable[[], Any]) -> Callable[[], Any]:
@@ -35,7 +38,8 @@ def rows(name: str) -> Iterator[list[str]]:
         return stepper(cbo(MODELS[name](), **settings))
 
     steps = {
-        "CBXpy": stepper(peers.cbxpy_bare(MODELS[name]())),
+        "CBXpy, vmap": stepper(peers.cbxpy_bare(MODELS[name]())),
+        "CBXpy, a loop": stepper(peers.cbxpy_bare(MODELS[name](), loop=True)),
         "defaults": ours(),
         "like for like: independent Gaussian noise": ours(noise="independent"),
         "bfloat16 autocast": in_bfloat16(ours()),
@@ -49,13 +53,14 @@ def rows(name: str) -> Iterator[list[str]]:
     rate = product / turns.milliseconds("product")
     model = MODELS[name]()
     plain = 100 * flops(lambda: model(BATCH[0]))
+    peer = min(("CBXpy, vmap", "CBXpy, a loop"), key=turns.milliseconds)
     for label in steps:
         share = (
             f"{plain / product * turns.ratio('product', label):.0%} of {rate / 1e6:.0f} GFLOP/s"
-            if label in ("CBXpy", "defaults")
+            if label in (peer, "defaults")
             else ""
         )
-        yield [name, label, f"{turns.milliseconds(label):.1f}", f"{turns.ratio('CBXpy', label):.1f}×", share]
+        yield [name, label, f"{turns.milliseconds(label):.1f}", f"{turns.ratio(peer, label):.1f}×", share]
 
 
 def against_cbxpy(name: str) -> list[str]:

@@ -3,6 +3,7 @@
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from typing import Any
 from weakref import WeakSet
 
 import torch
@@ -57,6 +58,11 @@ def _copied(tensors: list[Tensor]) -> list[Tensor]:
 
 def to_host(tensor: Tensor) -> Tensor:
     return tensor if tensor.is_cpu else Readback(tensor).get()
+
+
+def number(scalar: Tensor) -> Any:
+    """A float on the CPU, where Python's arithmetic costs far less than torch's. On a device, the tensor."""
+    return scalar.item() if scalar.is_cpu else scalar
 
 
 def all_to_host(tensors: Iterable[Tensor]) -> list[Tensor]:

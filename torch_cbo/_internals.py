@@ -15,6 +15,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _C: Any = torch._C
 
 no_function_modes: Any = getattr(_C, "DisableTorchFunction", nullcontext)
+is_any_autocast_enabled: Callable[[], bool] = getattr(_C, "_is_any_autocast_enabled", lambda: True)
 # What pack_padded_sequence and pad_packed_sequence call.
 PACKERS = [getattr(torch, name, None) for name in ("_pack_padded_sequence", "_pad_packed_sequence")]
 
@@ -171,8 +172,8 @@ def vmap(function: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
     """
     torch_vmap.lazy_load_decompositions()
     _C._functorch.maybe_current_level()  # Without this function, `thread_state` could not.
-    level = _C._functorch._vmap_increment_nesting(len(stack), "same")
-    result = _C._functorch._remove_batch_dim(function(wrap(stack, level)), level, len(stack), 0)
+    level = _C._functorch._vmap_increment_nesting(size := stack.shape[0], "same")
+    result = _C._functorch._remove_batch_dim(function(wrap(stack, level)), level, size, 0)
     _C._functorch._vmap_decrement_nesting()
     return result
 

@@ -178,15 +178,12 @@ class ModuleHooks:
     """Hooks before and after the call of any module, on any thread. Each must check its thread."""
 
     def __init__(self, before: Callable[..., None], after: Callable[..., None] | None = None) -> None:
-        self._before, self._after, self._handles = before, after, list[Any]()
+        self._handles = list[Any]()
         _this_thread.undos.append(self.remove)
-        self.install()
-
-    def install(self) -> None:
         if not _HOOK_TABLES:
-            self._handles.append(register_module_forward_pre_hook(self._before))
-            self._handles.append(register_module_forward_hook(self._after or nothing, with_kwargs=True))
-        for table, hook in zip(_HOOK_TABLES, (self._before, self._after, self._after), strict=False):
+            self._handles.append(register_module_forward_pre_hook(before))
+            self._handles.append(register_module_forward_hook(after or nothing, with_kwargs=True))
+        for table, hook in zip(_HOOK_TABLES, (before, after, after), strict=False):
             if hook:
                 table[self] = hook
 

@@ -1,5 +1,6 @@
 """What passes in and out of a closure: its loss, the weights, and tensors inside containers."""
 
+from array import array
 from collections.abc import Callable, Iterable
 from functools import cache
 from numbers import Real
@@ -34,7 +35,7 @@ def as_loss(value: Any, source: str = "The closure") -> Tensor:
             "It must return a scalar: reduce it, for instance with .mean()."
             + (" For a loss per sample, pass per_sample=True to CBO(…)." if source == "The closure" else "")
         )
-    return value.detach().reshape(())
+    return (value.reshape(()) if value.dim() else value).detach()
 
 
 def as_losses(value: Any) -> Tensor:
@@ -61,6 +62,12 @@ def as_float64(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().cpu().double()
     return torch.as_tensor(values, dtype=torch.float64, device="cpu")
+
+
+def vector(values: Iterable[float], like: Tensor) -> Tensor:
+    """In the device and dtype of `like`, which is float32 or float64. It is faster than `torch.tensor`."""
+    tensor = torch.frombuffer(array("d" if like.dtype.itemsize == 8 else "f", values), dtype=like.dtype)
+    return tensor if like.is_cpu else tensor.to(like.device)
 
 
 def write(params: list[Tensor], values: list[Tensor]) -> None:

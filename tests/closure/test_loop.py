@@ -1,9 +1,12 @@
 """The loop's short cuts change no loss and miss no side effect, and the loop is taken where it is faster."""
 
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import BATCHED, LOOP, check, data, probe, scorings, small_net
+from helpers import BATCHED, LOOP, check, data, last_losses, probe, scorings, small_net
 from torch import nn
 
 from torch_cbo import CBO
@@ -24,19 +27,6 @@ def calls_in_a_step(optimizer, closure):
 def test_weights_are_written_straight_into_any_layout(swarm):
     model, x = nn.Conv2d(2, 3, 2).to(memory_format=torch.channels_last), torch.randn(2, 2, 4, 4)
     check(model.parameters(), lambda: probe(model(x)).item(), path=LOOP, **swarm)
-
-
-@looping
-def test_a_model_runs_unguarded_until_a_value_reaches_python():
-    class Telling(nn.Module):
-        def forward(self, x):
-            guarded.append(torch.overrides.has_torch_function((x,)))
-            return x
-
-    model, (x, _), guarded = nn.Sequential(small_net(), Telling()), data(), []
-    optimizer = CBO(model.parameters(), n_particles=4)
-    assert calls_in_a_step(optimizer, lambda: model(x).sum().item() + model(x).sum().item()) == 6
-    assert guarded[-10:] == [False, True] * 5
 
 
 class Branching(nn.Module):
@@ -87,7 +77,7 @@ def test_a_write_that_only_replays_make_is_put_back():
             return super().forward(x)
 
     model, (x, _), tally = Evaluating(5, 3), data(), torch.zeros(1)
-    assert calls_in_a_step(CBO(model.parameters(), n_particles=6), lambda: probe(model(x)).item()) == 8
+    assert calls_in_a_step(CBO(model.parameters(), n_particles=6), lambda: probe(model(x)).item()) == 9
     assert tally == 0
 
 
@@ -111,8 +101,139 @@ def test_state_that_changes_only_for_late_particles_is_put_back():
     assert optimizer.diagnostics.mean_loss == pytest.approx(own, abs=1e-2) and not model[1].notes
 
 
+class Both(nn.Linear):
+    def forward(self, x):
+        return {"scores": (scores := super().forward(x)), "more": (scores.tanh(), None, 3)}
+
+
+class Remembering(nn.Linear):
+    def forward(self, x):
+        self.last = super().forward(x)
+        return self.last.tanh()
+
+
+class Twice(nn.Linear):
+    def forward(self, x):
+        return (out := super().forward(x)), out
+
+
+def in_numpy(tensor):
+    return float(np.tanh(tensor.detach().numpy()).ravel() @ np.sin(np.arange(tensor.numel())))
+
+
+def with_hook():
+    model = small_net()
+    model[1].register_forward_hook(lambda module, args, out: vars(module).update(seen=out))
+    return model
+
+
+def after_a_frozen_layer():
+    return nn.Sequential(nn.Linear(5, 5).requires_grad_(False), nn.Dropout(), small_net())
+
+
+# For each: a model, a closure, and whether any of its layers must still run for each particle.
+ENDS_IN_PYTHON = {
+    "NumPy": (small_net, lambda m, x: in_numpy(m(x)), False),
+    "a branch": (small_net, lambda m, x: probe(h) if (h := m(x)).sum() > 0 else probe(-h), False),
+    "two modules": (small_net, lambda m, x: in_numpy(m[2](m[0](x).mul_(2)).view(-1)), False),
+    "a new loss module": (small_net, lambda m, x: nn.MSELoss()(m(x), x[:, :3]).item(), False),
+    "a second call": (small_net, lambda m, x: in_numpy(m(x + in_numpy(m(x)))), True),
+    "the weights too": (small_net, lambda m, x: in_numpy(m(x)) + in_numpy(m[0].weight), False),
+    "draws": (
+        after_a_frozen_layer,
+        lambda m, x: in_numpy(m(x) + torch.rand(3)) + torch.rand(()).item(),
+        False,
+    ),
+    "containers": (lambda: Both(5, 3), lambda m, x: in_numpy((h := m(x))["scores"] * h["more"][0]), False),
+    "state": (lambda: Remembering(5, 3), lambda m, x: in_numpy(m(x)) + in_numpy(m.last), True),
+    "one tensor twice": (lambda: Twice(5, 3), lambda m, x: in_numpy((h := m(x))[0].mul_(2) + h[1]), True),
+    "a hook": (with_hook, lambda m, x: in_numpy(m(x)) + in_numpy(m[1].seen), False),
+    "running statistics": (
+        lambda: nn.Sequential(nn.Linear(5, 3), nn.BatchNorm1d(3)),
+        lambda m, x: in_numpy(m(x)) + in_numpy(m[1].running_mean),
+        False,
+    ),
+}
+
+
 @looping
-def test_attention_with_a_bias_does_not_take_torchs_fused_path_when_unguarded():
+@pytest.mark.parametrize("swarm", [{}, {"n_particles": 11, "chunk_size": 8}, {"rank": 1}], ids=str)
+@pytest.mark.parametrize("name", ENDS_IN_PYTHON)
+def test_modules_that_run_before_a_value_reaches_python_are_batched(name, swarm, monkeypatch):
+    build, call, runs_layers = ENDS_IN_PYTHON[name]
+    model, (x, _) = build(), data()
+    params = [param for param in model.parameters() if param.requires_grad]
+
+    def closure():
+        return call(model, x)
+
+    optimizer = check(params, closure, model=model, path=LOOP, **{"n_particles": 12, **swarm})
+    calls, plain = [], F.linear
+    monkeypatch.setattr(
+        nn.modules.linear, "F", SimpleNamespace(linear=lambda *a: calls.append(None) or plain(*a))
+    )
+    optimizer.step(closure)
+    assert "without" not in scorings(optimizer)[0] and (len(calls) > 9) == runs_layers
+
+
+@looping
+def test_a_closure_that_keeps_tensors_loses_the_batched_calls_of_modules():
+    model, (x, _), kept = small_net(), data(), []
+    optimizer = CBO(model.parameters(), n_particles=4)
+    with pytest.warns(UserWarning, match="kept a tensor"):
+        for _ in range(2):
+            kept.clear()
+            optimizer.step(lambda: kept.append(h := model[0](x)) or probe(model[2](h)).item())
+    assert "without batched calls of modules" in scorings(optimizer)[0] and torch.stack(kept).isfinite().all()
+
+
+@looping
+def test_a_wrong_batched_module_is_found_out():
+    class Hidden(nn.Linear):
+        def forward(self, x):
+            return super().forward(x) + torch.from_numpy(np.nan_to_num(bias - own))
+
+    model, (x, _) = Hidden(5, 3), data()
+    bias, own = model.bias.detach().numpy(), model.bias.detach().numpy().copy()
+    optimizer = check(model.parameters(), lambda: probe(model(x)).item(), path=LOOP)
+    assert "batched calls of modules: a loss differed" in scorings(optimizer)[0]
+
+
+@looping
+def test_a_resumed_run_with_batched_modules_equals_an_unbroken_one():
+    (x, _), models = data(), (small_net(), small_net())
+    first, second = (CBO(model.parameters(), n_particles=8, seed=0) for model in models)
+    for _ in range(3):
+        state, second = second.state_dict(), CBO(models[1].parameters(), n_particles=8)
+        second.load_state_dict(state)
+        for model, optimizer in zip(models, (first, second), strict=True):
+            optimizer.step(lambda: in_numpy(model(x)))
+        assert torch.equal(last_losses(first), last_losses(second))
+
+
+def test_tied_losses_are_checked_in_the_loop_for_all_particles_only_once():
+    model, (x, _) = small_net(), data()
+    optimizer = CBO(model.parameters(), lr=0.01, n_particles=20)
+    assert calls_in_a_step(optimizer, lambda: (model(x) > 99).float().mean()) == 3
+
+
+@looping
+def test_a_rare_reward_that_only_numpy_sees_is_not_taken_for_a_tie():
+    model, (x, _), level = small_net(), data(), [99.0]
+    bias, optimizer = model[2].bias.detach().numpy(), CBO(model.parameters(), lr=0.5, n_particles=21)
+
+    def closure():
+        return (model(x) > 99).float().mean() - float(bias.sum() >= level[0])
+
+    for _ in range(2):
+        optimizer.step(closure)
+    level[0] = float(optimizer.particles[:, -3:].sum(1).topk(2).values[1]) - 1e-5
+    optimizer.step(closure)
+    assert optimizer.diagnostics.best_loss == -1
+
+
+@looping
+def test_attention_with_a_bias_does_not_take_torchs_fused_path_in_the_loop():
     """That path takes any mask for a boolean one."""
     model, x, bias = (
         nn.TransformerEncoderLayer(8, 2, 8, batch_first=True).eval(),

@@ -236,12 +236,12 @@ def test_a_model_may_lie_on_two_devices():
 
 def chunks_of_a_step(optimizer, model, x, monkeypatch):
     """The sizes of the batched calls that came to an end."""
-    sizes, scores = [], batched.score_batched
+    sizes, scores = [], batched.call_batched
 
     def spy(*args):
         return (scores(*args), sizes.append(args[3]))[0]
 
-    monkeypatch.setattr(scorer, "score_batched", spy)
+    monkeypatch.setattr(scorer, "call_batched", spy)
     step_and_compare(optimizer, lambda: model(x).square().mean())
     return sizes
 

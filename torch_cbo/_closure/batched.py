@@ -14,20 +14,23 @@ from torch.overrides import TorchFunctionMode
 from .. import _internals, _process
 from .._core.block import Block
 from .._core.low_rank import LowRank
-from .._host import to_host
 from .._values import Closure, tensors_in
 from . import rewrites, sizes
 from .chunk import Chunk
 from .holder import Holder
 from .kernels import KERNELS, LOOKUPS, SAME_ROUNDING, Kernels
-from .losses import Losses, digest
 from .plan import Need, Shortcut
 from .replay import dropout, functions
+from .replay.calls import Taps
 from .replay.functions import Effect
 from .replay.recording import Recording, Replayer
 
 Results = list[weakref.ref[Tensor]]
 _LARGE_BYTES = 2**19  # An activation whose page faults are worth avoiding.
+
+
+class Done(BaseException):
+    """A tap raises it to end the call. It is no `Exception`, which the closure might catch."""
 
 
 class _Batching(TorchFunctionMode):
@@ -117,7 +120,7 @@ def _is_lazy(recording: Recording, param: Tensor, block: Block) -> bool:
     return isinstance(block, LowRank) or is_first or readers <= LOOKUPS
 
 
-def score_batched(
+def call_batched(
     recording: Recording,
     replay: Replayer,
     blocks: list[Block],
@@ -125,11 +128,12 @@ def score_batched(
     given_up: Container[Shortcut],
     needs: Container[Need],
     results: Results,
-) -> tuple[Losses, float]:
-    """The particles' losses, and that of the model's own weights, scored among them.
+    taps: Callable[[Chunk], Taps] | None = None,
+) -> Tensor:
+    """The particles' losses, and then that of the model's own weights, and maybe of their mirror image.
 
     Without kernels it is torch's public vmap as it comes, and torchmetrics is not muted. `results` gains weak
-    references to the batched tensors made: any that lives on has leaked.
+    references to the batched tensors made: any that lives on has leaked. With `taps` there are no losses.
     """
     params, count = recording.params, len(blocks[0])
     kernels = SAME_ROUNDING if Shortcut.REORDERING in given_up else KERNELS
@@ -149,15 +153,17 @@ def score_batched(
             chunk.supply(params, supplied)
             return _internals.FUNCTION_MODES.within(mode, closure)
 
-        return recording.as_loss(chunk.swap(holder.call(weights, forward)))
+        recording.calls.replace(Shortcut.REUSE not in given_up, _unwatched, taps(chunk) if taps else {})
+        try:
+            return recording.as_loss(chunk.swap(holder.call(weights, forward)))
+        except Done:
+            return marker
 
     def one_chunk(blocks: list[Block], poison: bool, closure: Closure) -> Tensor:
         if poison:  # Whatever reads a parameter behind our back must give NaN, not a plausible loss.
             for param in params:
                 param.fill_(math.nan)
             torch.clear_autocast_cache()
-        if Shortcut.REUSE not in given_up:
-            recording.frozen.reuse(_unwatched)
         function, marker = partial(one_particle, blocks, closure), torch.empty(len(blocks[0]), device="cpu")
         if kernels:
             return _internals.vmap(function, marker)
@@ -179,6 +185,4 @@ def score_batched(
                 scored = part if len(spans) == 1 else part.new_empty(spans[-1][1], *part.shape[1:])
             if len(spans) > 1:
                 scored[start:stop] = part
-    samples = to_host(scored).double() if scored.dim() > 1 else None
-    values = (to_host(scored) if samples is None else digest(samples)).tolist()
-    return Losses(values[:count], None if samples is None else samples[:count]), values[count]
+    return scored

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -11,6 +12,11 @@ from .. import _internals
 from .._core.block import Block
 from .._values import address
 from .deferred import Deferred
+
+
+@lru_cache(1024)
+def _nans(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.full((), math.nan, dtype=dtype, device=device).expand(shape)
 
 
 class _Copies:
@@ -127,7 +133,7 @@ class Chunk:
 
     def _blank(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
         """A batched tensor that takes no memory. Code that reads it behind our back finds NaN."""
-        return self.wrap(torch.full((), math.nan, dtype=dtype, device=device).expand(self.size, *shape))
+        return self.wrap(_nans((self.size, *shape), dtype, device))
 
     def wrap(self, stack: Tensor) -> Tensor:
         return _internals.wrap(stack, self._level)

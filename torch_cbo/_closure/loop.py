@@ -1,7 +1,6 @@
 """The plain loop: write a particle into the parameters, call the closure. It defines the right losses."""
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +13,7 @@ from .._core.block import Block
 from .._host import Readback
 from .._values import Closure, write
 from .losses import Losses, as_number
+from .partly_batched import Outputs
 from .replay.gradients import Gradients
 from .replay.guard import Guard, TrustingGuard
 from .replay.reads import Reads
@@ -74,41 +74,26 @@ class Loop:
             writer(particle)
         torch.clear_autocast_cache()
 
-    def sweep(self, reuse: bool, unguarded: bool) -> tuple[Losses, float]:
-        """All particles and then the model's own weights, at nearly the cost of a hand-written loop.
+    def sweep(self, reuse: bool, outputs: Outputs | None) -> tuple[Losses, float]:
+        """All particles and then the model's own weights.
 
         One guard serves them all, and trusts the ordinary call's functions. With `reuse` the frozen calls are
-        not made again, and with `unguarded` the branchless ones are not watched.
+        not made again, and nor are those that have `outputs`.
         """
         recording, watcher, guard = self._recording, self._recording.watcher, self._guard(TrustingGuard)
         guard.trust(watcher.functions, watcher.reads.found)
-        modules = {id(module): module for module in watcher.branchless} if unguarded else {}
-        counts, hooks = dict(Counter(map(id, watcher.branchless))), _process.ModuleHooks(recording.meet)
+        _process.ModuleHooks(recording.meet)
 
-        def forward(left: dict[int, int], key: int, plain: Any, /, *args: Any, **kwargs: Any) -> Any:
-            left[key] -= 1
-            if left[key] < 0:
-                return plain(*args, **kwargs)
-            hooks.remove()  # They would send every module down its slow path.
-            try:
-                return guard.unguarded(partial(plain, *args, **kwargs))
-            finally:
-                hooks.remove()
-                hooks.install()
-
-        def call(load: Callable[[], None], closure: Closure) -> Tensor | float:
-            load()
-            left = counts.copy()
-            for key, module in modules.items():
-                _process.shadow(module, forward=partial(forward, left, key, module.forward))
-            if reuse:
-                recording.frozen.reuse(guard.unwatched)
+        def call(particle: int, closure: Closure) -> Tensor | float:
+            if particle < self.count:
+                self._load(particle)
+            else:
+                write(recording.params, recording.weights)
+            recording.calls.hand_out(reuse, guard.unwatched, outputs.of(particle) if outputs else {})
             return result if type(result := guard.around(closure)) is float else self._kept(result)
 
-        loads = [partial(self._load, index) for index in range(self.count)]
-        loads.append(partial(write, recording.params, recording.weights))
         with torch.no_grad():
-            *losses, own = [self.replay(partial(call, load)) for load in loads]
+            *losses, own = [self.replay(partial(call, particle)) for particle in range(self.count + 1)]
         last = Readback(own) if isinstance(own, Tensor) else own
         return Losses.of(losses), as_number(last if isinstance(last, float) else last.get())
 

@@ -61,6 +61,13 @@ class Losses:
         samples = [loss.double() for loss in each if isinstance(loss, Tensor) and loss.dim()]
         return Losses(list(map(as_number, each)), torch.stack(samples) if samples else None)
 
+    @staticmethod
+    def with_own(scored: Tensor, count: int) -> tuple["Losses", float]:
+        """From those of `count` particles, which that of the model's own weights follows."""
+        samples = to_host(scored).double() if scored.dim() > 1 else None
+        values = (to_host(scored) if samples is None else digest(samples)).tolist()
+        return Losses(values[:count], None if samples is None else samples[:count]), values[count]
+
     def tensor(self) -> Tensor:
         if self.samples is None:
             return torch.frombuffer(array("d", self.values), dtype=torch.float64)

@@ -109,8 +109,7 @@ class Notices:
         rewind()  # The model may still hold what the last replay left in it.
         if not _any_alive(results):
             return
-        gc.collect()
-        if _any_alive(results):
+        if has_leaked(rewind, results):
             self._warner.once(
                 "leak",
                 "CBO found that the closure kept a tensor from the batched call, as "
@@ -119,6 +118,14 @@ class Notices:
             )
         elif recurring:
             self._warner.add("leak")  # It was only garbage, and a collection at every step is too slow.
+
+
+def has_leaked(rewind: Callable[[], None], results: Results) -> bool:
+    for free in (rewind, gc.collect):
+        if not _any_alive(results):
+            return False
+        free()
+    return _any_alive(results)
 
 
 def _any_alive(results: Results) -> bool:

@@ -19,7 +19,7 @@ class Shortcut(Enum):
     KERNELS = "kernels"
     MODULE_WEIGHTS = "swapping the modules' parameters"
     BATCHING = "batching"
-    UNGUARDED = "unwatched calls of modules"  # Only in the loop.
+    BATCHED_MODULES = "batched calls of modules"  # Only in the loop.
 
 
 class Need(Enum):
@@ -27,6 +27,7 @@ class Need(Enum):
 
     GRADIENTS = auto()
     INLINED_FUNCTIONS = auto()  # See `rewrites.inline_functions`.
+    PLAIN_TENSORS = auto()  # It raised under vmap, so maybe only its end needs the loop.
     SHARED_STATE = auto()  # Even what other threads may use is put back.
 
 
@@ -35,7 +36,7 @@ class Shown(Enum):
 
     REPEATS = auto()  # A replay at the model's own weights gives the ordinary call's loss.
     BATCHED = auto()  # The batched losses differed by particle, and were the loop's.
-    REUSE = auto()  # The same, of the loop that reuses frozen modules.
+    REUSE = auto()  # The same, of the loop that is handed the results of modules.
 
 
 def kind_of(recording: Recording) -> Any:

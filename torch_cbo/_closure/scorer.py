@@ -7,6 +7,7 @@ matched it once, and now and then after that.
 
 import math
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,11 +19,12 @@ from .._checks import Warner
 from .._core.block import Block
 from .._values import is_shared_with_numpy
 from . import sizes
-from .batched import Results, score_batched
+from .batched import Results, call_batched
 from .comparison import Comparison
 from .loop import Loop
 from .losses import Losses, Own
-from .notices import Notices, why_unbatchable, why_wrong
+from .notices import Notices, has_leaked, why_unbatchable, why_wrong
+from .partly_batched import Outputs
 from .plan import Need, Plan, Shortcut, Shown, kind_of
 from .replay.recording import Recording
 
@@ -40,6 +42,13 @@ class Scorer:
     def __init__(self, warner: Warner) -> None:
         self.plans: dict[Any, Plan] = {}
         self._notices = Notices(warner)
+
+    def prepare(self, recording: Recording) -> None:
+        """Before the ordinary call. A first step notes varying calls too, so that resuming is exact."""
+        recording.calls.notes_varying = not self.plans or any(
+            Need.PLAIN_TENSORS in plan.needs and Shortcut.BATCHED_MODULES not in plan.given_up
+            for plan in self.plans.values()
+        )
 
     def score(self, recording: Recording, own: Own, blocks: list[Block], chunk_size: int | None) -> Scores:
         """`own` is the ordinary call's loss. It leaves the parameters overwritten."""
@@ -92,7 +101,7 @@ class _Scoring:
         if losses is None:
             return self._looped()
         plan.given_up = given_up if losses.ranked else plan.given_up
-        without = self._without(s for s in given_up if s is not Shortcut.UNGUARDED)[-1:]
+        without = self._without(given_up)[-1:]
         return losses, self.recording.watcher.reads.found, " ".join(["batched", *without])
 
     def _without(self, shortcuts: Iterable[Shortcut]) -> list[str]:
@@ -118,11 +127,9 @@ class _Scoring:
         return repeats
 
     def _replay_own_weights(self) -> None:
-        """It should give the ordinary call's loss, write what that wrote, and read what that read."""
+        """It should give the ordinary call's loss, and read what that read."""
         watcher, reads = self.recording.watcher, self.loop.reads
-        touched, repeats = len(watcher.writes.touched), self._repeats()
-        if len(watcher.writes.touched) > touched:
-            self.given_up[Shortcut.UNGUARDED] = "replays write tensors that the ordinary call does not"
+        repeats = self._repeats()
         missing = (watcher.reads.found.keys() - reads.found.keys() - watcher.read_elsewhere) & reads.ids
         if missing and repeats and len(self.recording.parts) == 1:
             self.notices.caches(len(missing))
@@ -157,7 +164,7 @@ class _Scoring:
             if wrong and self.recording.log.claim_shared():
                 raise _StartOver
             if wrong:
-                suspects = [Shortcut.REUSE] * bool(self.recording.frozen.results)
+                suspects = [Shortcut.REUSE] * bool(self.recording.calls.frozen)
                 suspects += [Shortcut.REORDERING] * (Shortcut.KERNELS not in self.given_up)
                 suspects += [Shortcut.KERNELS, Shortcut.MODULE_WEIGHTS, Shortcut.BATCHING] * (len(wrong) > 1)
                 self._give_up(why_wrong(*wrong[0]), *suspects)
@@ -169,13 +176,10 @@ class _Scoring:
 
     def _try_batched(self, results: Results) -> tuple[Losses, float] | None:
         recording, needs, given_up = self.recording, self.plan.needs, self.given_up
-        has_kernels, plan = Shortcut.KERNELS not in given_up, self.plan
-        plan.memory = plan.memory or sizes.budget(recording.params[0].device)
-        size = self.size or sizes.chunk_size(recording, self.blocks, has_kernels, plan.memory)
-        size = min(size, plan.largest_chunk or size, len(self.blocks[0]))
+        size = self._chunk_size(Shortcut.KERNELS not in given_up)
         arguments = recording, self.loop.replay, self.blocks, size, given_up, needs, results
         try:
-            return _process.scoped(score_batched, *arguments)
+            return Losses.with_own(_process.scoped(call_batched, *arguments), self.loop.count)
         except Exception as error:
             if _memory.has_run_out(error):
                 self._shrink(size)
@@ -184,15 +188,23 @@ class _Scoring:
                 needs.add(Need.INLINED_FUNCTIONS)
                 return None
             try:
-                _process.scoped(score_batched, *arguments)
+                _process.scoped(call_batched, *arguments)
             except Exception as again:
                 if _memory.has_run_out(again):
                     self._shrink(size)
                     return None
                 suspects = [Shortcut.MODULE_WEIGHTS] * isinstance(again, KeyError)  # As state[param] raises.
                 self._give_up(why_unbatchable(again), *suspects, Shortcut.KERNELS, Shortcut.BATCHING)
+                if Shortcut.BATCHING in given_up:
+                    needs.add(Need.PLAIN_TENSORS)
                 return None
             raise  # It came and went, so it is the closure's own fault, not batching's.
+
+    def _chunk_size(self, has_kernels: bool) -> int:
+        recording, plan = self.recording, self.plan
+        plan.memory = plan.memory or sizes.budget(recording.params[0].device)
+        size = self.size or sizes.chunk_size(recording, self.blocks, has_kernels, plan.memory)
+        return min(size, plan.largest_chunk or size, self.loop.count)
 
     def _shrink(self, size: int) -> None:
         """After chunks of this size have run out of memory."""
@@ -240,26 +252,50 @@ class _Scoring:
             plan.given_up = self.given_up
             if Shortcut.BATCHING in self.given_up:
                 self.notices.loops(self.given_up[Shortcut.BATCHING])
-        without = self._without([Shortcut.REUSE, Shortcut.UNGUARDED])
+        without = self._without([Shortcut.REUSE, Shortcut.BATCHED_MODULES])
         return losses, self._looped_reads(), "; ".join([f"loop: {reason}", *without])
+
+    def _batched_modules(self) -> Outputs | None:
+        """The results of the modules that run before the closure needs the loop, if they can be batched."""
+        recording, needs, results = self.recording, self.plan.needs, Results()
+        if Need.PLAIN_TENSORS not in needs or Shortcut.BATCHED_MODULES in self.given_up:
+            return None
+        if recording.around is not nullcontext or not recording.calls.varying_fit(self.loop.count):
+            return None
+        outputs, given_up = Outputs(list(recording.calls.varying)), self.given_up.keys() & {Shortcut.REUSE}
+        arguments = recording, self.loop.replay, self.blocks, self._chunk_size(True), given_up, needs, results
+        try:
+            _process.scoped(call_batched, *arguments, outputs.taps)
+        except Exception as error:
+            self.given_up[Shortcut.BATCHED_MODULES] = why_unbatchable(error)
+            return None
+        if has_leaked(self.loop.replay.rewind, results):
+            self.given_up[Shortcut.BATCHED_MODULES] = "it keeps tensors from the batched call"
+        return outputs
 
     def _looped_with_shortcuts(self) -> Losses | None:
         """None if they fail a check."""
-        reuse = Shortcut.REUSE not in self.given_up and bool(self.recording.frozen.results)
+        outputs, comparison = self._batched_modules(), self.comparison
+        reuse = Shortcut.REUSE not in self.given_up and bool(self.recording.calls.frozen)
+        handed = [Shortcut.REUSE] * reuse + [Shortcut.BATCHED_MODULES] * bool(outputs)
         try:
-            losses, own = _process.scoped(self.loop.sweep, reuse, Shortcut.UNGUARDED not in self.given_up)
+            losses, own = _process.scoped(self.loop.sweep, reuse, outputs)
         except Exception as error:
-            if not reuse:
+            if not handed:
                 raise
             self.loop.all()  # It raises again if that is the closure's own fault.
-            self.given_up[Shortcut.REUSE] = f"it raised {type(error).__name__}"
+            self.given_up[handed[-1]] = f"it raised {type(error).__name__}"
             return None
-        audited = self._audited(losses, Shown.REUSE) if reuse else []
-        if self.comparison.passes(losses, own, audited, self.comparison.allowance(losses)):
-            if reuse and losses.ranked:
+        audited, allowed = self._audited(losses, Shown.REUSE) if handed else [], comparison.allowance(losses)
+        if comparison.passes(losses, own, audited, allowed) or (
+            outputs
+            and comparison.repeats(allowed)
+            and not comparison.investigate(losses, own, audited, allowed)[0]
+        ):
+            if handed and losses.ranked:
                 (self.plan.tied if losses.flat else self.plan.shown).add(Shown.REUSE)
             return losses
-        for shortcut in [Shortcut.REUSE] * reuse + [Shortcut.UNGUARDED]:
+        for shortcut in handed:
             self.given_up[shortcut] = "a loss differed from the plain loop's"
         return None
 

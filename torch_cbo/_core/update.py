@@ -8,12 +8,13 @@ import math
 import torch
 from torch import Tensor
 
+from .._internals import is_any_autocast_enabled
 from .weighting import Weights
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     """a @ b at the operands' own precision: autocast leaves calls with `out=` alone."""
-    return torch.matmul(a, b, out=a.new_empty(0))
+    return torch.matmul(a, b, out=a.new_empty(0)) if is_any_autocast_enabled() else a @ b
 
 
 def weighted_sum(weights: Tensor, points: Tensor, *, guard: bool) -> Tensor:

@@ -1,7 +1,8 @@
 """Weightings: losses in, weights out. Each acts on the last dimension, which is the particles'."""
 
 import math
-from bisect import bisect_right
+from array import array
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +18,6 @@ SHARPNESS = 0.5  # For `by_spread`: β times the root mean square of the losses 
 # With g the gap of the particle ranked at the target size, the wanted β lies between 0.02/g and 20/g.
 _LOW, _HIGH, _POINTS = 0.02, 20.0, 32
 _RATIO = (_HIGH / _LOW) ** (1 / (_POINTS - 1))
-_GRID = torch.tensor([[-_LOW * _RATIO**k] for k in range(_POINTS)], dtype=torch.float64, device="cpu")
 
 
 class Weights(NamedTuple):
@@ -39,6 +39,8 @@ def worst_if_not_finite(losses: Tensor) -> Tensor:
 
 def gibbs(losses: Tensor, beta: float) -> Weights:
     """softmax(−β L). A loss that is not finite gets no weight, unless its row has no other."""
+    if losses.is_cpu and math.isfinite(losses.sum().item() * beta):
+        return Weights((losses - losses.amin(-1, keepdim=True)).mul_(-beta).softmax(-1), beta)
     losses = worst_if_not_finite(losses)
     gaps = losses.sub_(losses.amin(-1, keepdim=True)).nan_to_num_(0.0, math.inf)
     return Weights(gaps.mul_(-beta).nan_to_num_(-math.inf, neginf=-math.inf).softmax(-1), beta)
@@ -46,13 +48,23 @@ def gibbs(losses: Tensor, beta: float) -> Weights:
 
 def by_sample_size(losses: Tensor) -> Weights:
     """Gibbs weights for one swarm, with the β that gives the target effective sample size."""
-    return gibbs(losses, choose_beta(list(filter(math.isfinite, losses.reshape(-1).tolist())) or [0.0]))
+    values = losses.reshape(-1).tolist()
+    beta = choose_beta((finite := list(filter(math.isfinite, values))) or [0.0])
+    if len(finite) < len(values) or not math.isfinite(max(finite) - (least := min(finite))):
+        return gibbs(losses, beta)
+    # The same as `gibbs`. For one swarm, Python takes less time than torch's calls do.
+    terms = [math.exp((least - value) * beta) for value in values]
+    total = sum(terms)
+    shares = torch.frombuffer(array("d", [term / total for term in terms]), dtype=torch.float64)
+    return Weights(shares.view(losses.shape) if losses.dim() > 1 else shares, beta)
 
 
 def spread_of(losses: Tensor) -> float:
     """The root mean square of the finite losses about each row's mean; 0 if they show none."""
-    finite = losses.nan_to_num(math.nan, math.nan, math.nan)
-    spread = finite.sub_(finite.nanmean(-1, keepdim=True)).square_().nanmean().sqrt().view(1).tolist()[0]
+    spread = torch.linalg.vector_norm(losses - losses.mean(-1, keepdim=True)).item() / losses.numel() ** 0.5
+    if not math.isfinite(spread):
+        finite = losses.nan_to_num(math.nan, math.nan, math.nan)
+        spread = finite.sub_(finite.nanmean(-1, keepdim=True)).square_().nanmean().sqrt().item()
     return spread if spread > 1e-300 else 0.0
 
 
@@ -77,23 +89,22 @@ def by_rank(n: int) -> tuple[Tensor, Tensor]:
 def choose_beta(finite: list[float]) -> float:
     """The β at which these losses' weights have the target effective sample size; 0 if they are all equal.
 
-    It tries a whole grid at once, which takes far fewer calls than bisection.
+    It bisects a grid, and interpolates between the last two points.
     """
     ranked = sorted(finite)
     target, ties = EFFECTIVE_SHARE * len(ranked), bisect_right(ranked, ranked[0])
     if ties == len(ranked):
         return 0.0
     scale = ranked[max(int(target), ties)] - ranked[0]
-    gaps = _GRID.new_tensor([(loss - ranked[0]) / scale for loss in ranked])
-    weights = (_GRID * gaps).clamp_(min=-60).exp_()  # exp is slow where it underflows.
-    sums, squares = weights.sum(1).tolist(), weights.square_().sum(1).tolist()
-    excess = [total * total / square - target for total, square in zip(sums, squares, strict=True)]
-    position = next(
-        (
-            k + excess[k] / (excess[k] - excess[k + 1])
-            for k in range(_POINTS - 1)
-            if excess[k] > 0 >= excess[k + 1]
-        ),
-        _POINTS - 1 if excess[0] > 0 else 0,
-    )
+    gaps = [(ranked[0] - loss) / scale for loss in ranked]
+
+    excess: dict[int, float] = {}
+
+    def is_too_sharp(point: int) -> bool:
+        weights = list(map(math.exp, map((_LOW * _RATIO**point).__mul__, gaps)))
+        excess[point] = (sum(weights) / math.hypot(*weights)) ** 2 - target
+        return excess[point] <= 0
+
+    k = bisect_left(range(_POINTS), True, key=is_too_sharp) - 1
+    position = k + excess[k] / (excess[k] - excess[k + 1]) if 0 <= k < _POINTS - 1 else max(k, 0)
     return min(_LOW * _RATIO**position / scale, 1e308)

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import replace
+from operator import sub
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from .._core.low_rank import LowRank
 from .._core.noise import generator_for
 from .._core.swarm import Members, Swarm, join
 from .._core.update import update
+from .._values import vector
 from .base import SwarmMethod
 
 
@@ -55,10 +58,13 @@ class Consensus(SwarmMethod):
         self.swarm = replace(after, buffers=buffers)
 
     def _mean_offsets(self, swarm: Swarm, weights: Tensor, guard: bool) -> dict[Members, Tensor]:
-        held, homes = weights[swarm.share.start : swarm.share.stop], self.resources.homes
-        differences, means = held[0::2] - held[1::2] if len(held) % 2 == 0 else held, []
+        held, homes, means = weights.tolist()[swarm.share.start : swarm.share.stop], self.resources.homes, []
+        made: dict[Any, Tensor] = {}
         for members, buffer in swarm.buffers.items():
-            coefficients = (differences if buffer.mirrored else held).to(buffer.center)
+            if (kind := (buffer.mirrored, buffer.center.dtype, buffer.center.device)) not in made:
+                values = map(sub, held[0::2], held[1::2]) if buffer.mirrored else held
+                made[kind] = vector(values, buffer.center)
+            coefficients = made[kind]
             if isinstance(buffer, LowRank) and members[0] in homes:
                 means.append(buffer.combine_into(coefficients, homes[members[0]]))
             else:

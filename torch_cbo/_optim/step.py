@@ -37,6 +37,7 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
         return _idle(run, closure)
     recording, ordinary, may_be_empty = trainer.begin(run, closure, settings)
     method = run.current(settings, recording.weights)
+    run.scorer.prepare(recording)
     recording.before_collective = partial(run.team().wait, Purpose.CLOSURE)
     if run.resting:
         recording.expect([param for i, param in settings.params.items() if i not in run.resting])

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ... import _internals
 from . import attention, convolution, lookup, norms, products, recurrent
-from .classes import argmax, cross_entropy, long_cross_entropy, over_classes
+from .classes import argmax, cross_entropy, over_classes
 from .linear import linear
 from .pooling import max_pool, per_channel, relu
 
@@ -52,7 +52,7 @@ SAME_ROUNDING: Kernels = {
     F.max_pool2d: partial(max_pool, 2),
     F.avg_pool2d: partial(per_channel, F.avg_pool2d),
     F.adaptive_avg_pool2d: partial(per_channel, F.adaptive_avg_pool2d),
-    F.cross_entropy: long_cross_entropy,
+    F.cross_entropy: partial(cross_entropy, reorders=False),
     torch.argmax: argmax,
     Tensor.argmax: argmax,
 }

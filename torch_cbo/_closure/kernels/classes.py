@@ -30,7 +30,10 @@ def long_cross_entropy(chunk: Chunk, input: Tensor, target: Tensor, **options: A
     return chunk.wrap(torch.stack([F.cross_entropy(own, chunk.swap(target), **options) for own in logits]))
 
 
-def cross_entropy(chunk: Chunk, input: Tensor, target: Tensor, **options: Any) -> Tensor | None:
+def cross_entropy(
+    chunk: Chunk, input: Tensor, target: Tensor, reorders: bool = True, **options: Any
+) -> Tensor | None:
+    """Unless it `reorders`, the particles join the batch, and each sample's loss rounds as in the loop."""
     logits, weight = chunk.stack(input), options["weight"]
     if logits is None or not _suits(input) or target.dtype != torch.int64:
         return long_cross_entropy(chunk, input, target, **options)
@@ -38,7 +41,11 @@ def cross_entropy(chunk: Chunk, input: Tensor, target: Tensor, **options: Any) -
         return None
     if chunk.stack(target) is not None or (weight is not None and chunk.stack(weight) is not None):
         return None
-    losses = F.cross_entropy(logits.mT, chunk.each(target), **{**options, "reduction": "none"})
+    targets, each = chunk.each(target), {**options, "reduction": "none"}
+    if reorders:
+        losses = F.cross_entropy(logits.mT, targets, **each)
+    else:
+        losses = F.cross_entropy(logits.flatten(0, 1), targets.flatten(), **each).view(targets.shape)
     if options["reduction"] == "none":
         return chunk.wrap(losses)
     if options["reduction"] == "sum":

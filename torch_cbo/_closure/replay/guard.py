@@ -96,10 +96,6 @@ class Guard(TorchFunctionMode):
         with _internals.no_function_modes():
             return self._lifted(function, *args)
 
-    def unguarded(self, function: Callable[[], Any]) -> Any:
-        """Run the closure's own code without this guard. Any other modes stay."""
-        return self._lifted(FUNCTION_MODES.without, self, function)
-
     def run(self, func: Any, args: Any, kwargs: dict[str, Any], inputs: list[Tensor]) -> Any:
         return func(*args, **kwargs)
 

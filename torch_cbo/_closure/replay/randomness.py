@@ -33,7 +33,9 @@ class _Generator(Stream):
         self._put(state)
 
     def holds(self, state: Any) -> bool:
-        return isinstance(state, tuple) and state == self._get()  # Only Python's is ever asked.
+        if isinstance(state, Tensor):
+            return torch.equal(state, self._get())
+        return isinstance(state, tuple) and state == self._get()
 
 
 class _GlobalNumpy(Stream):

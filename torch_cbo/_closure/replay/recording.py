@@ -15,8 +15,8 @@ from ... import _internals, _process
 from ..._values import Closure, as_loss, as_losses, write
 from . import padding, quiet, randomness
 from .activations import Activations
+from .calls import Calls
 from .finder import StateFinder
-from .frozen import FrozenCalls
 from .outer import holds_tensor
 from .rewinding import Rewinder
 from .undo_log import Snapshot, UndoLog
@@ -45,7 +45,7 @@ class Recording:
         randomness.note_globals(self.log, {param.device for param in params})
         self.finder = StateFinder(self.log)
         self.watcher = Watcher(self.log, params, per_sample)
-        self.frozen = FrozenCalls(self.log, self.watcher)
+        self.calls = Calls(self.log, self.watcher)
         self.draws = randomness.PrivateDraws(self.log) if self.log.threads else None
         self.snapshot: Snapshot = {}  # At the last pause, or before the replays.
         self._thread = threading.get_ident()
@@ -65,7 +65,7 @@ class Recording:
         self.finder.own(batch, array_bytes=math.inf)
         self.finder.outer(replayed, "the closure")
         loss = _process.isolated(self._watch, ordinary)
-        self.frozen.finish()
+        self.calls.finish()
         if self.log.threads:
             is_computed = partial(holds_tensor, test=self.watcher.lineage.sources)
             self.log.claim_changes(is_computed, spared=randomness.TORCH)
@@ -87,13 +87,11 @@ class Recording:
                     watcher.gradients.before_pass = self.before_collective
                     watcher.unwatched(self.before_collective)
                 prepare(self.modules[known:])
-                self.frozen.enter(module, args)
-                watcher.enter(module)
+                self.calls.enter(module, args)
 
         def leave(module: nn.Module, *call: Any) -> None:
             if threading.get_ident() == self._thread:
-                self.frozen.leave(module, *call)
-                watcher.leave(module)
+                self.calls.leave(module, *call)
 
         if self.log.threads:
             for module in (*filter(watcher.reads.is_owner, self.modules), *quiet.to_mute(self.modules)):
@@ -121,8 +119,8 @@ class Recording:
             watcher.read_elsewhere |= watcher.reads.ids.intersection(
                 map(id, module.parameters(recurse=False))
             )
-            watcher.hides_values = watcher.is_traced = False
-            self.frozen.results.clear()
+            watcher.is_traced = False
+            self.calls.forget()
 
     def pause(self) -> None:
         """Note where things stand, when other code is to run before the next part."""
@@ -134,8 +132,7 @@ class Recording:
             known = dict(zip(map(id, self.params), self.weights, strict=True))
             self.watcher.reads.found.update({id(p): None for p in params if id(p) not in known})
             if any(p.requires_grad and id(p) not in known for p in params):
-                self.frozen.results.clear()
-                self.watcher.branchless.clear()
+                self.calls.forget()
             self.params = params
             self.weights = [known[id(p)] if id(p) in known else p.detach().clone() for p in params]
 
@@ -148,8 +145,7 @@ class Recording:
         watcher, varied = self.watcher, self.watcher.lineage.of_inputs(params)
         watcher.sizes = Activations(watcher.outputs, varied)
         if varied & ~watcher.varied:
-            self.frozen.results.clear()
-            watcher.branchless.clear()
+            self.calls.forget()
 
     def set_weights(self) -> bool:
         """Whether the parameters may have changed since the first part began."""

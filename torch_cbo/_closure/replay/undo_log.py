@@ -52,6 +52,9 @@ class Tape(Stream):
     def write(self, state: int) -> None:
         self.position = state
 
+    def holds(self, state: int) -> bool:
+        return self.position == state
+
     def add(self, item: Any) -> None:
         self.items.append(item)
         self.position += 1

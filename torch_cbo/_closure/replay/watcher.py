@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ... import _internals
@@ -41,13 +41,8 @@ class Watcher(Guard):
         self.saw_loss_made = True
         self.varied = -1  # The parameters that are expected to differ by particle, as in `Lineage`,
         self.dependent_calls = 0  # and how many functions read what came from them.
-        self.hides_values = True  # Whether all that differs by particle is still in floating-point tensors,
-        self.is_traced = True  # and in those that `lineage` knows of.
-        # The outermost calls of modules that ended before Python saw a value of the particle's. A replay of
-        # one runs the same operations, whose writes are known, and needs no guard.
-        self.branchless: list[nn.Module] = []
-        self._running: list[tuple[nn.Module, int, int]] = []
-        self._masked_attentions = 0
+        # Whether all that differs by particle is still in floating-point tensors that `lineage` knows of.
+        self.is_traced = True
 
     def watch(self, ordinary: Closure) -> Any:
         self.writes.begin_call()
@@ -65,20 +60,6 @@ class Watcher(Guard):
     def varies(self, tensor: object) -> bool:
         return bool(self.lineage.sources(tensor) & self.varied)
 
-    def _guarded_calls(self) -> int:
-        """Without a guard a backward pass would run, and torch's fused attention would misread some masks."""
-        return self.gradients.calls + self._masked_attentions
-
-    def enter(self, module: nn.Module) -> None:
-        self._running.append((module, len(self.branchless), self._guarded_calls()))
-
-    def leave(self, module: nn.Module) -> None:
-        if self._running and self._running[-1][0] is module:
-            _, first, calls = self._running.pop()
-            is_script = isinstance(module, torch.jit.ScriptModule)
-            if self.hides_values and calls == self._guarded_calls() and not is_script:
-                self.branchless[first:] = [module]
-
     def run(self, func: Any, args: Any, kwargs: dict[str, Any], inputs: list[Tensor]) -> Any:
         lineage, ours, calls = self.lineage, self.reads.ids, list[Call]()
         if not all(map(lineage.sources, self.reads.views)) and not hasattr(func, "overloadpacket"):
@@ -86,8 +67,6 @@ class Watcher(Guard):
         varies, clock, logged = lineage.of_inputs(inputs), self.writes.tick(), len(self.writes.log)
         if varies and id(inputs[0]) not in ours and lineage.sources(inputs[0]):
             self.meet_activations.update(map(id, inputs[1:]))
-        if func is F.multi_head_attention_forward and not kwargs["training"]:
-            self._masked_attentions += any(kwargs[n] is not None for n in ("attn_mask", "key_padding_mask"))
         if func in dropout.DROPOUTS:
             result = dropout.masked(func, self.masks, False, *args, **kwargs)
         elif self.tracer and varies:
@@ -97,12 +76,10 @@ class Watcher(Guard):
         if self.tracer and varies:
             self.tracer.follow(func, inputs, result, calls)
         self.functions.append(func)
-        if is_dependent := bool(varies & self.varied or self.reads.views):
+        if varies & self.varied or self.reads.views:
             self.dependent_calls += 1
             self.is_traced &= not self.reads_old_view and not self._spills(inputs, clock, logged)
-        if self.hides_values and (is_dependent or (not self.is_traced and _any_floating(inputs))):
-            self.hides_values = _hides_values(func, result)
-            self.is_traced &= self.hides_values
+            self.is_traced = self.is_traced and _hides_values(func, result)
         for output in tensors_in(args[:1] if result is None and varies else (result,)):  # As x[i] = y does.
             size = 0 if is_lazy(output) else output.numel() * output.element_size()
             if varies:
@@ -122,10 +99,6 @@ class Watcher(Guard):
         if all(map(self.lineage.sources, _internals.with_base(inputs[0]))):
             older.discard(address(inputs[0]))
         return bool(older)
-
-
-def _any_floating(tensors: list[Tensor]) -> bool:
-    return any(map(Tensor.is_floating_point, tensors))
 
 
 def _hides_values(func: Any, result: Any) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ..._core.block import Block, unfold
 from ..._core.dense import Dense
@@ -32,9 +33,11 @@ def draw(layers: list[Layer], count: int, key: tuple[int, ...]) -> list[Tensor]:
     normal = torch.randn(shape, generator=generator_for(key, _CPU), dtype=torch.float32, device=_CPU).double()
     factor = torch.linalg.cholesky_ex(normal @ normal.T)[0]  # Gram–Schmidt, several times faster than QR.
     basis = torch.linalg.solve_triangular(factor, normal, upper=False)
-    parts = (basis.T if count > sum(widths) else basis).split(widths, dim=1)
+    parts = (basis.T if count > sum(widths) else basis).split_with_sizes(widths, 1)
     return [
-        part * (layer.spread * math.sqrt(width) / part.norm(dim=1, keepdim=True).clamp_(min=1e-20))
+        part.div(vector_norm(part, dim=1, keepdim=True).clamp_(min=1e-20)).mul_(
+            layer.spread * math.sqrt(width)
+        )
         for layer, width, part in zip(layers, widths, parts, strict=True)
     ]
 

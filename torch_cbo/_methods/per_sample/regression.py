@@ -1,9 +1,12 @@
 """The least change to a linear layer that gives each sample the output that it asks for."""
 
+from typing import Any, cast
+
 import torch
 from torch import Tensor
 
 from ..._core.update import product
+from ..._host import number
 from .layers import Layer
 from .outliers import shrinkage
 
@@ -14,7 +17,7 @@ _FAINT, _FAINT_MOVE = 0.1, 0.03  # A length of the inputs, and a share of the le
 _HOLD = 0.03  # See `toward_levels`.
 
 
-def _solve(gram: Tensor, ridge: Tensor, right: Tensor) -> Tensor:
+def _solve(gram: Tensor, ridge: Tensor | float, right: Tensor) -> Tensor:
     gram.diagonal().add_(ridge)
     factor = torch.linalg.cholesky_ex(gram)[0]
     if right.shape[1] < len(gram) // 2:
@@ -22,7 +25,7 @@ def _solve(gram: Tensor, ridge: Tensor, right: Tensor) -> Tensor:
     return product(torch.cholesky_inverse(factor), right)  # Faster, and the ridge keeps it accurate.
 
 
-def regress(inputs: Tensor, targets: Tensor, ridge: Tensor) -> Tensor:
+def regress(inputs: Tensor, targets: Tensor, ridge: Tensor | float) -> Tensor:
     """The Δ, (out, in), that minimises |inputs Δᵀ − targets|² + ridge |Δ|², by the smaller of two systems.
 
     If both are large, one Gauss–Seidel sweep over blocks of samples stands in, whose cost is linear in B.
@@ -30,8 +33,11 @@ def regress(inputs: Tensor, targets: Tensor, ridge: Tensor) -> Tensor:
     count, width = inputs.shape
     if width < count and width <= _LARGEST_SOLVE:
         return _solve(product(inputs.T, inputs), ridge, product(inputs.T, targets)).T
-    change, size = None, count if count <= _LARGEST_SOLVE else _LARGEST_SOLVE // 2
-    for rows, wanted in zip(inputs.split(size), targets.split(size), strict=True):
+    change, size = None, _LARGEST_SOLVE // 2
+    blocks = (
+        zip(inputs.split(size), targets.split(size), strict=True) if count > 2 * size else [(inputs, targets)]
+    )
+    for rows, wanted in blocks:
         wanted = wanted if change is None else wanted - product(rows, change.T)
         part = product(_solve(product(rows, rows.T), ridge, wanted).T, rows)
         change = part if change is None else change.add_(part)
@@ -39,18 +45,27 @@ def regress(inputs: Tensor, targets: Tensor, ridge: Tensor) -> Tensor:
     return change
 
 
-def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Any, Any]:
     """The rows of the regression, (M, in), with a column for the bias; the factor that each has been given,
-    (M, 1), which is below 1 for an outlier; and their size: a mean square length, mostly about their mean."""
-    rows = torch.nn.functional.pad(inputs.flatten(0, -2), (0, int(layer.bias is not None)), value=1.0)
-    lengths = torch.linalg.vector_norm(rows, dim=1)
-    factors = shrinkage(lengths)
-    square = lengths.mul_(factors).nan_to_num_(0).square_().mean()
-    rows = rows.mul_(factors[:, None]).nan_to_num_(0)
-    each = layer.rows if layer.rows and not len(rows) % layer.rows else 1
-    common = rows.view(-1, each, rows.shape[1]).mean(0).square().sum() / each
-    square = square - (common - int(layer.bias is not None)) * (_CENTER * (1 - each / len(rows)))
-    return rows, factors[:, None], square.clamp_(min=1e-30)
+    (M, 1) or just 1, which is less for an outlier; and their size, as `number` gives it: a mean square
+    length, mostly about their mean."""
+    has_bias, rows, factors = int(layer.bias is not None), inputs.flatten(0, -2), cast(Any, 1)
+    if has_bias:
+        rows = torch.cat([rows, rows.new_ones(rows.shape[0], 1)], 1)
+    lengths, (count, width) = torch.linalg.vector_norm(rows, dim=1), rows.shape
+    if (shrunk := shrinkage(lengths)) is not None:
+        lengths, factors = lengths.mul_(shrunk).nan_to_num_(0), shrunk.unsqueeze(1)
+        rows = (rows * factors).nan_to_num_(0)
+    each = layer.rows if layer.rows and not count % layer.rows else 1
+    square = _square(lengths) / count
+    common = _square(rows.reshape(-1, each * width).sum(0)) * (each / count**2)
+    square = square - (common - has_bias) * (_CENTER * (1 - each / count))
+    return rows, factors, square.clamp(min=1e-30) if isinstance(square, Tensor) else max(square, 1e-30)
+
+
+def _square(vector: Tensor) -> Any:
+    length = number(torch.linalg.vector_norm(vector))
+    return length * length
 
 
 def least_change(
@@ -73,11 +88,13 @@ def least_change(
     return change if layer.bias is not None else change * faint_limit(change, current, square)
 
 
-def faint_limit(change: Tensor, current: Tensor, square: Tensor) -> Tensor:
+def faint_limit(change: Tensor, current: Tensor, square: Tensor | float) -> Tensor:
     """Tiny inputs ask for a huge change. It is cut to a part of the weights' length, unless it is small
     once it has been scaled down with the inputs. With a bias no input is shorter than 1."""
+    if isinstance(least := square / _FAINT**2, float) and least >= 1:
+        return current.new_ones(())
     allowed = _FAINT_MOVE * torch.linalg.vector_norm(current) / torch.linalg.vector_norm(change)
-    return torch.maximum(allowed.nan_to_num_(1), square / _FAINT**2).clamp_(max=1)
+    return allowed.nan_to_num_(1).clamp(min=cast(Any, least)).clamp_(max=1)
 
 
 def toward_levels(layer: Layer, latent: Tensor, applied: Tensor, count: int) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._core.low_rank import LowRank
 from ..._core.swarm import Swarm
+from ..._host import number
 
 _CLIP = 30  # Of the curvature ratio, which is infinite at a minimum.
 _NEW_MOVE = 0.3  # The length that a move adds to a path of length 1.
@@ -102,16 +103,24 @@ def put(swarm: Swarm, pair: int, offsets: Iterable[Tensor]) -> None:
             (second[..., : len(buffer.center)] if isinstance(buffer, LowRank) else second).neg_()
 
 
+def _times(parts: list[Tensor], length: float) -> list[Any]:
+    """For each part of a vector, what takes the whole to this length. No value is read back from a device."""
+    norms = [number(torch.linalg.vector_norm(part)) for part in parts]
+    if all(isinstance(norm, float) for norm in norms):
+        norm = math.hypot(*norms)
+        return [length / norm if norm > 1e-30 * length else 0.0] * len(parts)
+    like = next(norm for norm in norms if isinstance(norm, Tensor))
+    joined = torch.stack([torch.as_tensor(norm, dtype=like.dtype, device=like.device) for norm in norms])
+    times = (length / joined.norm()).nan_to_num_(posinf=0.0)
+    return [times.to(part) for part in parts]
+
+
 def scaled(parts: list[Tensor], length: float) -> list[Tensor]:
-    """A vector in several parts, at this length. No value is read back from the device."""
-    norms = [torch.linalg.vector_norm(part) for part in parts]
-    norm = norms[0] if len(norms) == 1 else torch.stack([n.to(norms[0]) for n in norms]).norm()
-    times = (length / norm).nan_to_num_(posinf=0.0)
-    return [part * times.to(part) for part in parts]
+    return list(map(torch.mul, parts, _times(parts, length)))
 
 
 def next_path(path: list[Tensor], move: list[Tensor], length: float) -> list[Tensor]:
     """A running mean of the moves' directions, as CMA-ES's evolution path is. `path` may be empty."""
     if path:
-        move = [a.add_(b) for a, b in zip(scaled(path, 1), scaled(move, _NEW_MOVE), strict=True)]
+        move = list(map(Tensor.add_, scaled(path, 1), scaled(move, _NEW_MOVE)))
     return scaled(move, length)

@@ -2,9 +2,9 @@
 
 import math
 
+import torch
 from torch import Tensor
 
-from ..._core.block import unfold
 from ..per_sample.method import PerSample, SampleLosses
 from .rule import Decision
 from .state import Size
@@ -18,10 +18,13 @@ def decide(size: Size, losses: SampleLosses, method: PerSample, pace: float) -> 
     if not layers and any(layer.rows for layer in method.layers or ()):  # It is the costly tensors' turn.
         return Decision(size)
     samples, pairs = losses.samples.nan_to_num(0), losses.samples.shape[1] // 2
-    excess = float(samples.mean())
     first, second = samples[:, 0 : 2 * pairs : 2], samples[:, 1::2]
-    slope = float((first - second).square().mean().sqrt()) / 2
-    deviation = float((first + second).var(1).mean().sqrt()) / 2
+    gaps, sums, count = first - second, first + second, samples.shape[0] * pairs
+    excess, slope = samples.sum().item() / samples.numel(), _length(gaps) / math.sqrt(count) / 2
+    freedom = count - samples.shape[0]
+    deviation = (
+        _length(sums.sub_(sums.mean(1, keepdim=True))) / math.sqrt(freedom) / 2 if freedom else math.nan
+    )
     if not (pace and math.isfinite(excess + slope + deviation)):
         return Decision(size)
     if not method.settings.mirrored:  # Unrelated particles cannot tell a slope from a bump.
@@ -32,14 +35,14 @@ def decide(size: Size, losses: SampleLosses, method: PerSample, pace: float) -> 
     if not size.steps and curvature * min(math.sqrt(pace), 1) - roughness / 2 > 1.5 * _HIGH:
         return Decision(size.times(max(_HIGH / curvature / 1.5, 0.1)), stay=True)
 
-    agreement = _agreement(samples, method)
+    agreement = _agreement(samples, gaps, method)
     size = size._replace(
         steps=size.steps + 1,
         curvature=size.mean(size.curvature, curvature, 4),
         roughness=size.mean(size.roughness, roughness),
         trend=size.mean(size.trend, agreement * size.center),
         center=agreement,
-        ties=size.mean(size.ties, float((first == second).double().mean()), 4),
+        ties=size.mean(size.ties, 1 - gaps.count_nonzero().item() / count, 4),
     )
     if size.curvature > _HIGH or size.trend < -0.1:  # The samples agree on undoing each move.
         return Decision(size.times(0.85))
@@ -51,13 +54,17 @@ def decide(size: Size, losses: SampleLosses, method: PerSample, pace: float) -> 
     return Decision(size.times(1.3 if size.roughness < 0.3 else 1.02 if size.factor < 8 else 1))
 
 
-def _agreement(samples: Tensor, method: PerSample) -> float:
+def _length(values: Tensor) -> float:
+    return float(torch.linalg.vector_norm(values).item())
+
+
+def _agreement(samples: Tensor, gaps: Tensor, method: PerSample) -> float:
     """From −1 to 1: how far the samples agree on the way in which the last layer's first output should go."""
     last = max(
         (layer for layer in method.offsets.layers if layer.rows), key=lambda x: x.is_last, default=None
     )
     if last is None:
         return 0.0
-    first = unfold(samples.new_zeros(()), method.offsets.drawn[last][:, 0], method.settings.mirrored)
-    slopes = (samples - samples.mean(1, keepdim=True)) @ first
-    return float(slopes.mean()) / (float(slopes.square().mean().sqrt()) or 1)
+    moves = gaps if method.settings.mirrored else samples - samples.mean(1, keepdim=True)
+    slopes = (moves @ method.offsets.drawn[last][:, 0]).tolist()
+    return sum(slopes) / (math.hypot(*slopes) * math.sqrt(len(slopes)) or 1)
