@@ -59,7 +59,7 @@ def row(name: str) -> list[str]:
 
 def _in_a_new_process(keeps_memory: bool) -> float:
     """A step's time over a matrix product's, which stands for the machine's speed at that moment."""
-    optimizer, square = optimizer_for(animal := ZOO["cnn"]()), torch.randn(512, 512)
+    optimizer, square = optimizer_for(animal := ZOO["mlp"]()), torch.randn(512, 512)
     product = partial(torch.mm, square, square, out=torch.empty(512, 512))
     with patch.object(_process, "keep_freed_memory", _process.keep_freed_memory if keeps_memory else nothing):
         return Turns({"step": partial(optimizer.step, animal.loss), "mm": product}, 2).ratio("step", "mm")
@@ -69,7 +69,7 @@ def allocator_row() -> list[str]:
     """Its effect lasts as long as the process."""
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         times = pool.map(_in_a_new_process, [False, True] * 3, chunksize=1)
-    return ["keep_freed_memory", "cnn", f"{statistics.mean(times[::2]) / statistics.mean(times[1::2]):.2f}"]
+    return ["keep_freed_memory", "mlp", f"{statistics.mean(times[::2]) / statistics.mean(times[1::2]):.2f}"]
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ MODELS.update(NETWORKS)
 MODELS.update({f"{name}, frozen filters": partial(frozen, name) for name in ("cnn", "wide-cnn")})
 SEEDS = range(3)
 LONG = {"seconds": 160, "shift": 1, "floor": 0.003, "smoothing": digits.SMOOTHING, "n_particles": 64}
+SHORT = {"n_particles": 64, "lr": 0.15, "batch": 256}  # Chosen on the validation split.
 RUNS: dict[str, tuple[list[str], dict[str, Any]]] = {
     "defaults": (["mlp128"], {"steps": 3000}),
     **{name: ([name], {"steps": 3000, "floor": 1}) for name in ("spiking", "binary-weights")},
@@ -48,14 +49,14 @@ def rows() -> Iterator[list[str]]:
             yield [label, name, *summary(runs)]
     if "adam" in args.runs:
         train("mlp", peers.adam, data, steps=10)
-        adam = [train("mlp", peers.adam, data, seed, steps=len(data[0][1]) // 128)[0] for seed in SEEDS]
-        yield ["Adam, one epoch", "mlp", *summary(adam)]
-        for times in (5, 10):
+        epoch = len(data[0][1]) // 128
+        for lr in (0.01, 0.003):
+            adam = [train("mlp", peers.adam, data, seed, steps=epoch, lr=lr)[0] for seed in SEEDS]
+            yield [f"Adam, one epoch, lr={lr}", "mlp", *summary(adam)]
+        for times, settings in ((3, {}), (3, SHORT), (5, SHORT)):
             seconds = times * statistics.mean(run[0] for run in adam)
-            ours = [
-                train("mlp", cbo, data, seed, seconds=seconds, **digits.SETTINGS["mlp"])[0] for seed in SEEDS
-            ]
-            yield [f"{times} times Adam's time", "mlp", *summary(ours)]
+            ours = [train("mlp", cbo, data, s, seconds=seconds, per_sample=True, **settings)[0] for s in SEEDS]
+            yield [f"{times} times Adam's time, {settings or 'defaults'}", "mlp", *summary(ours)]
 
 
 if __name__ == "__main__":
