@@ -54,8 +54,9 @@ def rows() -> Iterator[list[str]]:
             adam = [train("mlp", peers.adam, data, seed, steps=epoch, lr=lr)[0] for seed in SEEDS]
             yield [f"Adam, one epoch, lr={lr}", "mlp", *summary(adam)]
         for times, settings in ((3, {}), (3, SHORT), (5, SHORT)):
-            seconds = times * statistics.mean(run[0] for run in adam)
-            ours = [train("mlp", cbo, data, s, seconds=seconds, per_sample=True, **settings)[0] for s in SEEDS]
+            seconds = times * statistics.mean(each[0] for each in adam)
+            run = partial(train, "mlp", cbo, data, seconds=seconds, per_sample=True, **settings)
+            ours = [run(seed)[0] for seed in SEEDS]
             yield [f"{times} times Adam's time, {settings or 'defaults'}", "mlp", *summary(ours)]
 
 

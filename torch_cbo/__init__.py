@@ -2,6 +2,7 @@
 
 from . import _legacy, schemes, theory, variants
 from ._black_box.module import BlackBox
+from ._minimize.ask_tell import Minimizer
 from ._minimize.for_scipy import scipy_method
 from ._minimize.minimizer import minimize
 from ._minimize.result import MinimizeResult
@@ -15,6 +16,7 @@ __all__ = [
     "BlackBox",
     "Diagnostics",
     "MinimizeResult",
+    "Minimizer",
     "minimize",
     "sample",
     "schemes",
@@ -24,5 +26,5 @@ __all__ = [
 ]
 
 # Pickles then name no private module.
-BlackBox.__module__ = CBO.__module__ = MinimizeResult.__module__ = __name__
+BlackBox.__module__ = CBO.__module__ = MinimizeResult.__module__ = Minimizer.__module__ = __name__
 _legacy.install()

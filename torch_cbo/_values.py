@@ -64,6 +64,16 @@ def as_float64(values: Any) -> Tensor:
     return torch.as_tensor(values, dtype=torch.float64, device="cpu")
 
 
+def precision_of(values: list[float]) -> float:
+    """The machine epsilon of the type in which these seem to have been computed."""
+    return torch.finfo(torch.float32 if array("f", values).tolist() == values else torch.float64).eps
+
+
+def rounding_of(values: list[float]) -> float:
+    """A difference between such values that rounding may explain."""
+    return 16 * precision_of(values) * max(map(abs, values))
+
+
 def vector(values: Iterable[float], like: Tensor) -> Tensor:
     """In the device and dtype of `like`, which is float32 or float64. It is faster than `torch.tensor`."""
     tensor = torch.frombuffer(array("d" if like.dtype.itemsize == 8 else "f", values), dtype=like.dtype)

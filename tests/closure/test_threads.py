@@ -85,7 +85,9 @@ def test_a_closure_with_noise_of_its_own_shares_torchs_generator(elsewhere, kind
         noises.clear()
         optimizer.step(closure)
         assert len(noises) > 2 and noises == noises[:1] * len(noises)
-    assert len(set(drawn)) == len(drawn) and paths(optimizer) == {BATCHED if read is READS[0] else LOOP}
+    assert paths(optimizer) == {BATCHED if read is READS[0] else LOOP}
+    if kind != "torch" or "generator" in torch.ops.aten.randn_like.overloads():  # Not in torch 2.6.
+        assert len(set(drawn)) == len(drawn)
 
 
 def unnamed(kind):

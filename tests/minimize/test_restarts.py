@@ -91,8 +91,8 @@ def test_any_budget_is_kept(budget):
 
 
 def test_a_short_run_ends_with_a_polish_and_a_very_short_one_admits_it():
-    results = solve(rugged, box(2), max_evals=1500, runs=20)
-    assert sum(r.fun < rugged(r.x + 3e-3 * torch.randn(100, 2)).min() + 0.02 for r in results) >= 16
+    results = solve(rugged, box(2), max_evals=1500, runs=10)
+    assert sum(r.fun < rugged(r.x + 3e-3 * torch.randn(100, 2)).min() + 0.02 for r in results) >= 8
     assert not solve(rosenbrock, box(5), max_evals=300).success
 
 

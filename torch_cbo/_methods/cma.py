@@ -65,9 +65,9 @@ class CMA:
         self.consensus, self.size, self._generator = consensus, size, generator
         self.shape = shape.diag() if shape.dim() == 1 and dim <= _MOST_FULL else shape
         self._full = self.shape.dim() == 2
-        self._path = torch.zeros_like(consensus)
+        self.path = torch.zeros_like(consensus)
         self._expected_length = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))  # The mean of |z|.
-        self._normal = self._gaps = self._path
+        self._normal = self._gaps = self.path
 
     def deviations(self) -> Tensor:
         """Each coordinate's standard deviation."""
@@ -75,16 +75,42 @@ class CMA:
         return lengths.mul_(self.size)
 
     def ask(self) -> Tensor:
-        size = (self.n, len(self._path))
-        # float32 is drawn several times as fast.
-        self._normal = torch.randn(
-            size, generator=self._generator, dtype=torch.float32, device="cpu"
-        ).double()
-        self._gaps = self._normal @ self.shape.T if self._full else self._normal * self.shape
+        self._normal, self._gaps = self._drawn(self.n)
         return torch.add(self.consensus, self._gaps, alpha=self.size)
 
+    def draw(self, n: int) -> Tensor:
+        """More points, which `tell` will not expect."""
+        return torch.add(self.consensus, self._drawn(n)[1], alpha=self.size)
+
+    def _drawn(self, n: int) -> tuple[Tensor, Tensor]:
+        size = (n, len(self.path))
+        # float32 is drawn several times as fast.
+        normal = torch.randn(size, generator=self._generator, dtype=torch.float32, device="cpu").double()
+        return normal, self._shaped(normal)
+
+    def _shaped(self, normal: Tensor) -> Tensor:
+        return normal @ self.shape.T if self._full else normal * self.shape
+
+    def whitening(self) -> Tensor:
+        """(d, d): it takes a row's gap to the consensus to z. Coordinates that cannot move count as 0."""
+        shape = self.shape if self._full else self.shape.diag()
+        inverse = torch.linalg.inv_ex(shape + (~shape.any(1)).to(shape).diag())[0]
+        return inverse.T.div(self.size).nan_to_num_(0, 0, 0)
+
+    def expect(self, points: Tensor) -> None:
+        """`tell` is to be given these points' values. One that is far out counts as if it lay nearer, as in
+        Hansen, "Injecting external solutions into CMA-ES"."""
+        gaps, dim = points - self.consensus, len(self.path)
+        normal = gaps @ self.whitening() if self._full else (gaps / self.shape / self.size)
+        self._normal = normal.nan_to_num_(0, 0, 0).renorm_(2, 0, math.sqrt(dim) + 2 * dim / (dim + 2))
+        self._gaps = self._shaped(self._normal)
+
+    def widen(self, factors: Tensor) -> None:
+        """Multiply each coordinate's deviation."""
+        self.shape = self.shape * (factors[:, None] if self._full else factors)
+
     def tell(self, values: Tensor) -> None:
-        rates = _rates(len(values), len(self._path), self._full)
+        rates = _rates(len(values), len(self.path), self._full)
         if max(values.tolist()) < math.inf:
             order = values.argsort()
         else:  # Of the points with no value, the nearer count as better.
@@ -92,7 +118,7 @@ class CMA:
             order = near[values[near].argsort(stable=True)]
         normal, gaps = self._normal.index_select(0, order), self._gaps.index_select(0, order).T
         self.consensus = self.consensus.addmv(gaps, rates.weights, alpha=self.size)
-        path = self._path.addmv_(normal.T, rates.weights, beta=1 - rates.c_sigma, alpha=rates.path_gain)
+        path = self.path.addmv_(normal.T, rates.weights, beta=1 - rates.c_sigma, alpha=rates.path_gain)
         length = float(torch.linalg.vector_norm(path)) / self._expected_length
         rank_one = rates.rank_one / max(1, (length / 1.5) ** 2)  # A long path asks for size, not for shape.
         if self._full:

@@ -34,6 +34,7 @@ class Context:
     group: int | None = None  # Particles in a group that forms its own consensus.
     new_batch: bool = False
     exploration: Callable[[], Tensor | None] = lambda: None  # What `CBO` adds to each move, (N, d).
+    weights: Tensor | None = None  # The model's, (d,), for a method that follows them.
 
     @cached_property
     def _orders(self) -> dict[torch.Size, Tensor]:
@@ -84,6 +85,7 @@ class PointMethod(ABC):
     refuses: Mapping[str, str] = {}  # As `Variant.refuses`.
     separable = True  # Whether some coordinates can be put back after a move without harm to the others.
     stays_finite = False  # Whether `answer` is finite whenever the particles and the state are.
+    follows_weights = False  # Whether its state still holds when `CBO` finds the weights changed.
     finds_minima = False  # Whether `minima` needs evaluations, for which the budget must leave room.
 
     def defaults(self, budget: int, dim: int) -> dict[str, Any]:

@@ -44,7 +44,7 @@ class WrittenOut(SwarmMethod):
         last = self.swarm
         super().follow(tensors)
         lengths = [Readback(torch.linalg.vector_norm(part)) for part in self._inputs_of_answer()]
-        is_new = not self.has_started or _has_moved(self.swarm, last)
+        is_new = not self.has_started or _has_moved(self.swarm, last, self._method.follows_weights)
         self._is_safe = not is_new and bool(lengths) and all(math.isfinite(x.get()) for x in lengths)
         if is_new:
             method = self._started(self.settings.start_lr)
@@ -115,6 +115,7 @@ class WrittenOut(SwarmMethod):
             high=scale.new_tensor(math.inf).expand_as(scale),
             generator=generator_for((swarm.seed, swarm.steps, key), scale.device),
             evaluate=_no_closure,
+            weights=flatten(swarm.consensus.values()) if self._method.follows_weights else None,
         )
 
     def _exploration(self) -> Tensor | None:
@@ -164,9 +165,9 @@ def _no_closure(points: Tensor) -> Tensor:
     raise ValueError("This variant evaluates points of its own, which takes CBO.step and a closure.")
 
 
-def _has_moved(swarm: Swarm, last: Swarm) -> bool:
+def _has_moved(swarm: Swarm, last: Swarm, ignores_values: bool) -> bool:
     new, old = swarm.buffer_consensus, last.buffer_consensus
     new_kinds, old_kinds = ({k: (t.dtype, t.device) for k, t in each.items()} for each in (new, old))
     if swarm.shapes != last.shapes or new_kinds != old_kinds:
         return True
-    return any(all_to_host((new[k] != old[k]).any() for k in new))
+    return not ignores_values and any(all_to_host((new[k] != old[k]).any() for k in new))

@@ -12,10 +12,10 @@ from .._checks import most_telling
 from .._core.noise import generator_for
 from .._process import eager_and_silent
 from .._values import as_float64
-from .calls import Call
+from .calls import REFUSALS, Call, as_args
 from .domain import Domain
 from .feasible import Constraint, FeasibleSet, Many
-from .forms import REFUSALS, Form
+from .forms import Form
 
 _PROBES = 32  # Points at which the constraints are tried before the search.
 
@@ -27,21 +27,23 @@ def listed(constraints: Any) -> list[Any]:
 
 
 def feasible_set(
-    given: list[Any], domain: Domain, forms: list[Form], batched: bool | None, seed: int
+    given: list[Any], domain: Domain, forms: list[Form], batched: bool | None, seed: int, budget: int
 ) -> FeasibleSet:
     probes = domain.rounded(domain.scatter((_PROBES,), generator_for((seed, -1), domain.width.device)))
-    return FeasibleSet([_read(one, probes, forms, batched) for one in given], domain, probes)
+    return FeasibleSet([_read(one, probes, forms, batched) for one in given], domain, probes, budget)
 
 
 def _read(given: Any, probes: Tensor, forms: list[Form], batched: bool | None) -> Constraint:
     """It is tried on the `probes`, (n, d), to learn what it takes and how many values it returns."""
+    is_call = isinstance(given, dict) or hasattr(given, "fun")
     if isinstance(given, dict):
-        if given.get("type") not in ("eq", "ineq") or not callable(given.get("fun")):
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq") or not callable(given.get("fun")):
             raise ValueError(
                 f'A constraint needs "type", "eq" or "ineq", and a function "fun"; got {given!r}.'
             )
-        ends = 0.0, 0.0 if given["type"] == "eq" else math.inf
-        plain, fast = _calls(given["fun"], tuple(given.get("args", ())), probes, forms, batched)
+        ends = 0.0, 0.0 if kind == "eq" else math.inf
+        plain, fast = _calls(given["fun"], as_args(given.get("args")), probes, forms, batched)
     elif hasattr(given, "lb") and hasattr(given, "ub"):
         ends = given.lb, given.ub
         if hasattr(given, "fun"):
@@ -60,7 +62,7 @@ def _read(given: Any, probes: Tensor, forms: list[Form], batched: bool | None) -
         or not ((low <= high) & (low < math.inf) & (high > -math.inf)).all()
     ):
         raise ValueError(f"A constraint of {count} value(s) needs as many limits, with lb ≤ ub; got {ends}.")
-    return Constraint(plain, fast, low.expand(count), high.expand(count))
+    return Constraint(plain, fast, low.expand(count), high.expand(count), is_call)
 
 
 def _numbers(value: Any) -> Tensor:
@@ -70,7 +72,8 @@ def _numbers(value: Any) -> Tensor:
 def _linear(matrix: Any, dim: int) -> Many:
     if matrix is None:
         return as_float64
-    rows = torch.atleast_2d(as_float64((matrix.toarray() if hasattr(matrix, "toarray") else matrix).tolist()))
+    dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    rows = torch.atleast_2d(as_float64(dense.tolist()).view(dense.shape))
     if rows.shape[1] != dim:
         raise ValueError(f"A LinearConstraint needs {dim} columns, got a matrix of {tuple(rows.shape)}.")
     return lambda points: as_float64(points) @ rows.T
@@ -81,13 +84,17 @@ def _calls(
 ) -> tuple[Many, Many]:
     errors: list[Exception] = []
     for form in forms:
-        plain = partial(_at_once if batched else _looped, Call(fn, args, form.arrays, form.grad), form)
+        call = Call(fn, args, form.arrays, form.grad)
+        plain = partial(_at_once if batched else _looped, call, form)
         try:
             values = plain(probes)
         except REFUSALS as error:
             errors.append(error)
             continue
-        if batched is None and not form.arrays:  # A loop over tensors is the slowest way of all.
+        call.is_accepted = True
+        if (
+            batched is None and not form.arrays and values.numel()
+        ):  # A loop over tensors is the slowest way of all.
             arrays = next(other for other in forms if other.arrays)
             for fast in (
                 partial(_looped, Call(fn, args, True, False), arrays),
@@ -146,4 +153,4 @@ def _at_once(call: Call, form: Form, points: Tensor) -> Tensor:
             f"With batched=True, a constraint must return shape ({len(points)},) or ({len(points)}, m), "
             f"a row for each point; got {tuple(values.shape)}."
         )
-    return values.reshape(len(points), -1)
+    return values if values.dim() == 2 else values[:, None]

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._methods.cma import CMA
+from .population import Population
 from .schedules import Search, Stage, Sweep
-from .tracker import INFEASIBLE, Ending
+from .tracker import INFEASIBLE, Ending, Scored
 
 START_SIZE = 0.4  # Widths.
 _CONFIRMED, _SETTLED, _FINEST = 1e-4, 1e-6, 1e-13  # Spreads.
@@ -20,6 +21,7 @@ _HOPELESS = 10  # The gap to the best value so far, over the range of the recent
 # deviation. Without that, the mirror images of the minimum draw the Gaussian out of shape.
 _PENALTY = 0.5
 _LOOK_EVERY = 4  # Sweeps.
+_LEAST_INTEGER_DEVIATION = 0.2
 
 
 class End(Enum):
@@ -41,13 +43,15 @@ class Descent:
         domain = run.domain
         width = domain.width.where(domain.low < domain.high, 0)
         self.cma = CMA(x, width if shape is None else shape, size, run.generator)
+        self.population = Population(run, self.cma)
         self._unit = width.masked_fill(width == 0, 1)
         self._widest = (_WIDEST * (domain.high - domain.low)).masked_fill(width == 0, math.inf)
         self._bests: list[float] = []
-        self._medians: list[float] = []
-        self._ceiling = (
-            math.inf if run.stopping.feasible is None else INFEASIBLE
-        )  # fn's own values lie below.
+        self._points = x[None]
+        self.medians: list[float] = []
+        self.values: list[float] = []  # Of the last sweep.
+        self._ceiling = math.inf if run.stopping.feasible is None else INFEASIBLE  # fn's values lie below.
+        self._leader, self._least = x, math.inf  # The best of the last sweep.
         self.spread = size
         self.tol = _FINEST / max(1.0, float(width.max())) if run.stopping.tol is None else run.stopping.tol
         self.confirms = False  # Whether it may end as soon as it is plainly bound for the best point so far.
@@ -63,23 +67,25 @@ class Descent:
         run, cma, flat, sweeps = self._run, self.cma, 0, 0
         cma.n = n
         while not reserve or run.tracker.left - n >= reserve:
-            drawn = cma.ask()
-            sweep = Sweep(run.domain.confine(drawn))
-            values = yield sweep
+            drawn, points, values, best, sweep = yield from self.population.scored()
             scores = values.tolist()
-            ranked = sorted(scores)
+            ranked, count = sorted(scores), len(scores)
             least, most = ranked[0], ranked[-1]
+            self._leader, self._least = points[scores.index(least)] if best is None else best, least
+            self.values, self._points = scores, points
             if least < self.fun:
-                self.x, self.fun = sweep.points[scores.index(least)], least
+                self.x, self.fun = self._leader, least
             flat = flat + 1 if least == most else 0
             if least == most and (least == math.inf or most - self.fun > 1e-6 * abs(self.fun)):
                 cma.consensus, cma.size, flat = self.x, cma.size / 2, 0  # Back from a plateau.
             else:
-                if sweep.points is not drawn and ranked[3 * n // 4] < math.inf:
-                    values = values + _PENALTY * self._range(ranked) * self._excess(drawn, sweep)
+                if points is not drawn and ranked[3 * count // 4] < math.inf:
+                    values = values + _PENALTY * self._range(ranked) * self._excess(drawn, points)
                 cma.tell(values)
                 self._bests.append(least)
-                self._medians.append(ranked[n // 2])
+                self.medians.append(ranked[count // 2])
+            if run.domain.whole is not None:
+                self._keep_integers_moving(run.domain.whole)
             sweep.consensus = cma.consensus
             sweeps += 1
             if flat >= 3:
@@ -95,33 +101,63 @@ class Descent:
         n = len(ranked) if self._ceiling == math.inf else bisect_left(ranked, self._ceiling)
         return ranked[3 * n // 4] - ranked[n // 4] if n else 0.0
 
-    def _excess(self, drawn: Tensor, sweep: Sweep) -> Tensor:
+    def _excess(self, drawn: Tensor, points: Tensor) -> Tensor:
         """How far outside the bounds, or the constraints, each particle was drawn, in standard deviations."""
         deviations = self.cma.deviations().clamp_(min=1e-300)
-        return torch.linalg.vector_norm((drawn - sweep.points) / deviations, dim=1) / 2
+        return torch.linalg.vector_norm((drawn - points) / deviations, dim=1) / 2
+
+    def _keep_integers_moving(self, whole: Tensor) -> None:
+        """A lower bound on their deviations, as in Marty and others, "LB+IC-CMA-ES"."""
+        cma, domain = self.cma, self._run.domain
+        factors = (_LEAST_INTEGER_DEVIATION / cma.deviations()).clamp_(min=1).nan_to_num_(1, 1)
+        cma.widen(factors.where(whole, 1))
+        cma.consensus = cma.consensus.clamp(domain.low + 0.5, domain.high - 0.5).where(whole, cma.consensus)
 
     def _ended(self, end: End) -> End:
-        if end is not End.ESCAPED and self.fun <= self._run.tracker.fun:
-            self._run.settle()
+        """To have started from the best point is not to have settled there."""
+        run, fun = self._run, self._run.tracker.fun
+        is_level = self._least - fun <= 8 * run.precision.eps * abs(fun) and end is not End.ESCAPED
+        if is_level or ((end is End.CONSENSUS or self._fineness() <= _CONFIRMED) and self._surrounds_best()):
+            run.settle()
         return end
 
+    def _surrounds_best(self) -> bool:
+        gap = self._run.distance(self._run.domain.rounded(self._leader))
+        return self._least < self._ceiling and gap <= max(10 * _CONFIRMED, 10 * self._fineness())
+
+    def _deviations(self) -> Tensor:
+        """An integer's counts as 0 when it is down to its bound."""
+        deviations, whole = self.cma.deviations(), self._run.domain.whole
+        if whole is not None:
+            deviations.masked_fill_(whole & (deviations < 2 * _LEAST_INTEGER_DEVIATION), 0)
+        return deviations
+
+    def _fineness(self) -> float:
+        """Its spread in `Search.unit`. With constraints, that of the repaired points."""
+        deviations = self._deviations()
+        if self._run.stopping.feasible is not None:
+            deviations = deviations.minimum(self._points.std(0, correction=0))
+        return float((deviations / self._run.unit()).square().mean().sqrt())
+
     def _look(self, n: int, sweeps: int) -> End | None:
-        run, cma = self._run, self.cma
-        deviations = cma.deviations()
+        run, cma, deviations = self._run, self.cma, self._deviations()
         self.spread = float(torch.linalg.vector_norm(deviations / self._unit)) / math.sqrt(run.dim)
         if not run.domain.closed and not cma.consensus.abs().max() < run.precision.max**0.5:
             return End.ESCAPED
         if self.spread > _WIDEST / math.sqrt(run.dim) or run.domain.x0 is not None:
-            excess = (deviations / self._widest).clamp_(min=1)
-            cma.shape = cma.shape / (excess[:, None] if cma.shape.dim() == 2 else excess)
-        if self.spread <= _SETTLED and self.fun <= run.tracker.fun:
-            run.settle()
-        if self.spread <= self.tol:
-            return End.CONSENSUS
-        if self.confirms and self.spread <= _CONFIRMED and self.fun > run.tracker.fun:
-            distance = run.domain.spread((self.x - run.best)[None])
-            if distance <= 10 * _CONFIRMED:
-                return End.KNOWN
+            cma.widen((deviations / self._widest).clamp_(min=1).reciprocal_())
+        if self.spread or not run.domain.is_discrete:  # Integers alone are only ever seen to be flat.
+            if self.spread <= _SETTLED and self._fineness() <= _SETTLED and self._surrounds_best():
+                run.settle()
+            if self.spread <= self.tol:
+                return End.CONSENSUS
+        is_behind = self.confirms and self.spread <= _CONFIRMED and self.fun > run.tracker.fun
+        if (
+            is_behind
+            and self._fineness() <= _CONFIRMED
+            and run.distance(run.domain.rounded(self.x)) <= 10 * _CONFIRMED
+        ):
+            return End.KNOWN
         memory = 10 + 30 * run.dim // n
         if min(sweeps, len(self._bests)) < memory:
             return None
@@ -129,7 +165,7 @@ class Descent:
         least, most = min(recent), max(recent)
         if most - least <= 2e-15 * abs(least):
             return End.FLAT
-        if self.fun - run.tracker.fun > _HOPELESS * (max(most, self._medians[-1]) - least):
+        if self.fun - run.tracker.fun > _HOPELESS * (max(most, self.medians[-1]) - least):
             return End.HOPELESS
         return End.STALLED if sweeps % (5 * _LOOK_EVERY) == 0 and self._stagnates(sweeps, n) else None
 
@@ -141,15 +177,26 @@ class Descent:
         part = window // 3
         return all(
             statistics.median(values[-part:]) >= statistics.median(values[-window : part - window])
-            for values in (self._bests, self._medians)
+            for values in (self._bests, self.medians)
         )
 
 
-def evaluate_start(run: Search, n: int) -> Stage[None]:
+def scatter(run: Search, points: Tensor) -> Stage[Scored]:
+    """Evaluate points from the whole region, and keep them for a model."""
+    sweep = Sweep(points, scattered=True, more=lambda n: run.domain.scatter((n,), run.generator))
+    values = yield sweep
+    run.unmodelled.append(scored := Scored(run.domain.rounded(sweep.points), values))
+    return scored
+
+
+def evaluate_start(run: Search, n: int) -> Stage[Scored]:
     """Evaluate the start, and look further if it shows no slope."""
     domain, tracker = run.domain, run.tracker
-    yield Sweep(domain.start(1, domain.start_size or min(n, tracker.left), run.generator)[0], scattered=True)
+    start = yield from scatter(
+        run, domain.start(1, domain.start_size or min(n, tracker.left), run.generator)[0]
+    )
     yield from look_around(run, n)
+    return start
 
 
 def look_around(run: Search, n: int) -> Stage[None]:
@@ -157,7 +204,7 @@ def look_around(run: Search, n: int) -> Stage[None]:
     domain, tracker = run.domain, run.tracker
     while tracker.on_plateau:
         count = max(1, min(max(n, tracker.nfev // 8), 2**20 // run.dim, tracker.left))
-        yield Sweep(domain.scatter((count,), run.generator), scattered=True)
+        yield from scatter(run, domain.scatter((count,), run.generator))
 
 
 def one_descent(n: int, run: Search) -> Stage[Ending]:
@@ -165,6 +212,6 @@ def one_descent(n: int, run: Search) -> Stage[Ending]:
     yield from evaluate_start(run, n)
     descent = Descent(run, run.best, run.tracker.fun, START_SIZE)
     end = yield from descent.descend(n)
-    if end is End.CONSENSUS:
+    if end is End.CONSENSUS and run.settled:
         return run.stopping.consensus(descent.tol)
-    return Ending(end is not End.ESCAPED, "The search stalled: the values have stopped falling.")
+    return Ending(run.settled, "The search stalled: the values have stopped falling.")

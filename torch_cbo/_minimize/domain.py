@@ -66,6 +66,11 @@ class Domain:
     def is_point(self) -> bool:
         return torch.equal(self.rounded(self.low), self.rounded(self.high))
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether every coordinate is an integer, or fixed."""
+        return self.whole is not None and bool((self.whole | (self.low == self.high)).all())
+
     def start(self, runs: int, n: int, generator: Generator) -> Tensor:
         """(runs, n, d): uniform over the box; or normal about x0 with x0 itself first; or the swarm x0."""
         if self.x0 is None:

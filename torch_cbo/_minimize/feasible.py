@@ -16,6 +16,10 @@ from .._values import as_float64
 from .domain import Domain
 
 _STEPS = 8
+_OVERSHOOT = 1.1  # Steps toward a curved inequality fall short, and would need many more to cross it.
+_ADVANCE = 0.1  # The share of those calls that is there from the start.
+_MOST_CALLS = 5  # Of the constraints, for each point of the budget.
+_FRESH = 2  # The calls that Jacobians may take for each point. Where d is large, one serves many sweeps.
 Many = Callable[[Tensor], Tensor]  # From points (n, d) to float64 values (n, m) on the CPU.
 
 
@@ -25,10 +29,15 @@ class Constraint:
     fast: Many  # It agreed with `plain` on the first points.
     low: Tensor
     high: Tensor
+    is_call: bool  # Whether it is a function of the user's, which may be costly.
 
 
 class FeasibleSet:
-    def __init__(self, constraints: list[Constraint], domain: Domain, probes: Tensor) -> None:
+    def __init__(self, constraints: list[Constraint], domain: Domain, probes: Tensor, budget: int) -> None:
+        # The calls that repairs may still make. Each point adds some.
+        total = (_MOST_CALLS - 1) * budget - 4 * len(probes)
+        self._spare = _ADVANCE * total if any(part.is_call for part in constraints) else math.inf
+        self._income = (1 - _ADVANCE) * total / budget
         self._parts, self._like, self._domain = constraints, domain.width, domain.exact()
         low, high = (torch.cat(ends) for ends in zip(*((c.low, c.high) for c in constraints), strict=True))
         values, self._eps = self._values(probes), torch.finfo(probes.dtype).eps
@@ -44,6 +53,8 @@ class FeasibleSet:
         movable = self._domain.low < self._domain.high
         self._movable = movable if self._domain.whole is None else movable & ~self._domain.whole
         self._last: tuple[Tensor, Tensor] | None = None
+        self._kept: Tensor | None = None  # The last Jacobian,
+        self._since = 0  # and the points repaired since it was taken.
 
     def _values(self, points: Tensor) -> Tensor:
         points = self._domain.rounded(as_float64(points))
@@ -67,9 +78,8 @@ class FeasibleSet:
         """Whether one point is feasible, and its largest miss, by plain calls."""
         values = torch.cat([part.plain(x[None]) for part in self._parts], 1)
         nearest = values.clamp(*self._limits)
-        miss = float(
-            (values - nearest).abs().masked_fill(values == nearest, 0).nan_to_num(math.inf, math.inf).max()
-        )
+        misses = (values - nearest).abs().masked_fill(values == nearest, 0).nan_to_num(math.inf, math.inf)
+        miss = max(misses[0].tolist(), default=0.0)
         rounding = 1e-12 * self._typical  # By which the fast calls may differ.
         low, high = self._allowed
         return bool(((values >= low - rounding) & (values <= high + rounding)).all()), miss
@@ -79,8 +89,9 @@ class FeasibleSet:
         best = as_float64(points).clone()
         values = self._values(best)
         least = self._excess(values)
+        self._spare += self._income * len(points)
         rows = ((least > 0) & values.isfinite().all(1)).nonzero()[:, 0]
-        if len(rows) and self._movable.any():
+        if len(rows) and self._movable.any() and self._spare > len(self._like):
             self._repair(best, least, values, rows)
         result = best.to(points)
         self._last = self._domain.rounded(best).to(self._like), least
@@ -91,10 +102,19 @@ class FeasibleSet:
         domain, x, values = self._domain, best[rows], values[rows]
         unit = torch.maximum(best.std(0, correction=0), 1e-9 * domain.width) * self._movable
         central = int(((x - best.mean(0)) / unit).nan_to_num_(0, 0, 0).square_().sum(1).argmin())
-        jacobian = (self._jacobian(x[central], values[central]) * unit).expand(len(rows), -1, -1)
+        self._since += len(best)
+        if self._kept is None or _FRESH * self._since >= x.shape[1]:
+            self._kept, self._since = self._jacobian(x[central], values[central]), 0
+            self._spare -= x.shape[1]
+        jacobian = (self._kept * unit).expand(len(rows), -1, -1)
         active, free = torch.zeros_like(values, dtype=torch.bool), self._movable.expand_as(x)
+        inward = self._aims[0] < self._aims[1]
         for _ in range(_STEPS):
+            if self._spare < len(rows):
+                return
+            self._spare -= len(rows)
             wanted = values.clamp(*self._aims) - values
+            wanted = wanted.where(~inward, _OVERSHOOT * wanted)
             active = active | (wanted != 0)  # Once met, a limit is held, or the steps would zigzag.
             rates = jacobian * (active[..., None] & free[:, None])
             lengths = torch.linalg.vector_norm(rates, dim=2, keepdim=True).clamp_(min=1e-150)

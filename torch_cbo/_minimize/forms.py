@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from .._checks import most_telling
-from .calls import Call
+from .calls import REFUSALS, Call
 from .objective import Objective
 from .problem import Problem
 from .region import Region
-from .tracker import Runs
+from .tracker import Runs, Scored
 
-REFUSALS = (TypeError, AttributeError, ValueError, RuntimeError, IndexError, AssertionError)
 _CPU = torch.device("cpu")
 
 
@@ -90,6 +89,7 @@ class FirstAccepted:
     def __init__(self, forms: list[Form], make: Callable[[Form], Objective]) -> None:
         self._forms, self._make = forms, make
         self._chosen: tuple[Form, Objective] | None = None
+        self._tried: list[Objective] = []
 
     def __call__(self, points: Tensor) -> Tensor:
         if self._chosen is not None:
@@ -97,8 +97,9 @@ class FirstAccepted:
             return objective(form.of(points))
         errors: list[Exception] = []
         for form in self._forms:
+            self._tried.append(objective := self._make(form))
             try:
-                values = (objective := self._make(form))(form.of(points))
+                values = objective(form.of(points))
             except REFUSALS as error:
                 errors.append(error)
                 continue
@@ -109,6 +110,10 @@ class FirstAccepted:
     def announce(self) -> None:
         if self._chosen is not None:
             self._chosen[1].announce()
+
+    def unfinished(self) -> Scored | None:
+        begun = filter(None, map(Objective.unfinished, self._tried[-1:] if self._chosen else self._tried))
+        return max(begun, key=lambda scored: len(scored.values), default=None)
 
 
 def values_at(fn: Callable[..., Any], points: Tensor, region: Region) -> Tensor:

@@ -1,28 +1,26 @@
 """A global minimiser for functions of a vector."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._core.noise import choose_seed
 from .._core.step import step
 from ..schemes import Scheme
 from ..variants import Variant
 from . import forms
 from .calls import Call, checked_args, pool
-from .constraints import feasible_set, listed
-from .domain import Domain
 from .objective import Objective
 from .options import Options
-from .problem import Constrained, Problem
+from .problem import Problem
 from .region import Region
 from .result import MinimizeResult
-from .tracker import Runs, Stopping
+from .setup import Setup
+from .tracker import Runs
 
 
 @overload
@@ -42,6 +40,8 @@ def minimize(  # type: ignore[misc]
     constraints: Any = None,
     max_evals: int | None = None,
     seed: int | None = None,
+    maximize: bool = False,
+    noisy: bool | None = None,
     runs: int | None = None,
     batched: bool | None = None,
     workers: int | Callable[..., Any] = 1,
@@ -65,9 +65,11 @@ def minimize(  # type: ignore[misc]
     arguments from `n_particles` to `variant` asks for one run of just that: the paper's update, unless
     noise="covariance".
 
+    If fn raises, or on Ctrl-C, the exception has the result so far as its attribute `result`.
+
     Args:
         fn: Takes one point, a tensor (d,), and returns a number. If it refuses tensors, it is given NumPy's
-            arrays. A point where it is NaN or infinite gets no weight.
+            arrays. A point where it is None, NaN or infinite gets no weight.
         bounds: (low, high), each a number or d of them; or d pairs; or a scipy.optimize.Bounds. With x0, an
             end may be infinite. fn is never called outside them.
         x0: A start point, or a swarm of them (n, d), in place of `bounds` or within them.
@@ -78,6 +80,8 @@ def minimize(  # type: ignore[misc]
             called only where they hold.
         max_evals: The most points that a run evaluates; 10,000 d if not given.
         seed: None takes one draw from torch's generator.
+        maximize: Seek the highest value.
+        noisy: Whether fn gives different values at one point. None finds out, from a few repeated points.
         runs: Make this many independent runs, which share the calls of fn, and return a list of results.
         batched: None uses vmap while it agrees with a loop. False always loops. True says that fn takes
             points (n, d) and returns (n,).
@@ -103,52 +107,63 @@ def minimize(  # type: ignore[misc]
         progress: Show a progress bar, with tqdm.
     """
     args = checked_args(fn, args, batched, workers)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, got {callback!r}.")
-    region = Region.of(bounds, x0, scale, integrality)
-    if conditions := listed(constraints):
-        region = replace(region, scipy=True)
     count = 1 if runs is None else _checks.whole("runs", runs, 1)
-    stopping = Stopping(
-        10_000 * len(region.low) if max_evals is None else _checks.whole("max_evals", max_evals, 1),
-        None if tol is None else _checks.number("tol", tol, 0),
-        None
-        if patience == "auto"
-        else math.inf
-        if patience is None
-        else _checks.whole("patience", patience, 1),
-        callback,
-        history,
+    setup = Setup.of(
+        Region.of(bounds, x0, scale, integrality),
+        constraints,
+        Options(n_particles, gamma, zeta, beta, noise, scheme, batch_size, variant),
+        max_evals=max_evals,
+        seed=seed,
+        maximize=maximize,
+        noisy=noisy,
+        tol=tol,
+        patience=patience,
+        callback=callback,
+        history=history,
+        workers=_checks.worker_count(-1 if callable(workers) else workers),
     )
-    options = Options(n_particles, gamma, zeta, beta, noise, scheme, batch_size, variant)
-    key = choose_seed(seed)
-    candidates = forms.candidates(region, arrays_only=isinstance(fn, forms.OfArrays))
+    candidates = forms.candidates(setup.region, arrays_only=isinstance(fn, forms.OfArrays))
+    begun: list[tuple[Runs, Problem]] = []
 
-    with pool(workers, (fn, args)) as share, torch.no_grad():
+    with pool(workers, (fn, args)) as share, torch.no_grad(), _keeping_work(begun, runs is None):
 
         def objective(form: forms.Form) -> Objective:
-            return Objective(Call(fn, args, form.arrays, form.grad), batched, share)
+            return Objective(Call(fn, args, form.arrays, form.grad, setup.stopping.sign), batched, share)
 
         def begin(form: forms.Form) -> tuple[Runs, Problem]:
-            domain, problem = Domain.of(region, form.dtype, form.device), Problem(objective(form))
-            return options.begin(domain, stopping, problem, count, key), problem
+            begun.append(setup.begin([form], objective(form), count))
+            return begun[-1]
 
-        if conditions:  # The first sweep may hold no feasible point, so it cannot choose fn's form.
-            form = candidates[0]
-            domain = Domain.of(region, form.dtype, form.device)
-            feasible = feasible_set(conditions, domain, candidates, batched, key)
-            problem: Problem = Constrained(forms.FirstAccepted(candidates, objective), feasible)
-            method = options.begin(domain, replace(stopping, feasible=feasible), problem, count, key)
-            values = None
-        else:
-            form, method, problem, values = forms.first_sweep(
-                candidates, begin, 0 if batched else stopping.budget
+        if setup.constraints:  # The first sweep may hold no feasible point, so it cannot choose fn's form.
+            form, values = candidates[0], None
+            method, problem = setup.begin(
+                candidates, forms.FirstAccepted(candidates, objective), count, batched
             )
-        forms.warn_if_coarse(region, form)
-        results = finish(method, problem, values, stopping.budget * count if progress else None)
-    if all(result.fun == math.inf and "nothing finite" in result.message for result in results):
+        else:
+            budget = 0 if batched else setup.stopping.budget
+            form, method, problem, values = forms.first_sweep(candidates, begin, budget)
+        begun[:] = [(method, problem)]
+        forms.warn_if_coarse(setup.region, form)
+        results = finish(method, problem, values, setup.stopping.budget * count if progress else None)
+    if all(math.isinf(result.fun) and "nothing finite" in result.message for result in results):
         raise ValueError(results[0].message)
     return results[0] if runs is None else results
+
+
+@contextmanager
+def _keeping_work(begun: list[tuple[Runs, Problem]], is_one_run: bool) -> Iterator[None]:
+    """Gives an exception the `result` so far. Of several tries at a first sweep, the longest counts."""
+    try:
+        yield
+    except BaseException as error:
+        message, attempts = f"Stopped by {type(error).__name__}.", []
+        with suppress(Exception):  # The first error is the one to show.
+            for method, problem in begun:
+                untold = problem.unfinished() if is_one_run else None
+                attempts.append([tracker.so_far(message, untold) for tracker in method.trackers])
+            results = max(attempts, key=lambda results: results[0].nfev)
+            error.result = results[0] if is_one_run else results  # type: ignore[attr-defined]
+        raise
 
 
 def finish(method: Runs, problem: Problem, first: Tensor | None, total: int | None) -> list[MinimizeResult]:
@@ -163,14 +178,14 @@ def finish(method: Runs, problem: Problem, first: Tensor | None, total: int | No
         values = known.pop() if known else problem(points)
         problem.announce()
         if total:
-            bar.set_postfix(best=min(tracker.fun for tracker in trackers), refresh=False)
+            bar.set_postfix(best=min(trackers, key=lambda tracker: tracker.fun).shown, refresh=False)
             bar.update(len(values))
         return values
 
     try:
-        while len(results := [t.result for t in trackers if t.result is not None]) < len(trackers):
+        while not method.done:
             step(method, scorer)
-        return results
+        return [tracker.result for tracker in trackers if tracker.result]
     finally:
         if total:
             bar.close()

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,9 +11,11 @@ from torch import Tensor
 from .._closure.notices import why_unbatchable
 from .._process import eager_and_silent
 from .._values import as_float64
-from .calls import Call, Map, Remote
+from .calls import Call, Map, Remote, number_of
+from .tracker import Scored
 
 _CHUNK = 4096
+_MOST_NONES = 200
 _FIRST_CHECKS, _LATER_CHECKS = 16, 3  # Points compared in the first sweep, and in sweeps 2, 4, 8 and so on.
 
 
@@ -25,9 +29,20 @@ class Objective:
             self._evaluate = self._try_vmap
         self._sweeps, self._least, self._typical = 0, math.inf, 0.0
         self._notice = ""
+        self._done: list[float | None] = []  # The values of the present call, so far.
+        self._nones: int | None = 0  # Until fn returns anything else.
 
     def __call__(self, points: Tensor) -> Tensor:
-        return self._evaluate(points).nan_to_num(math.inf, math.inf, math.inf)
+        self._points, self._done = points, []
+        values = self._evaluate(points).nan_to_num(math.inf, math.inf, math.inf)
+        self._call.is_accepted, self._done = True, []
+        return values
+
+    def unfinished(self) -> Scored | None:
+        if not self._done:
+            return None
+        values = as_float64(list(map(number_of, self._done))).nan_to_num(math.inf, math.inf, math.inf)
+        return Scored(self._points[: len(values)], values)
 
     def announce(self) -> None:
         """Give the warning that is due, if any. It waits until this way to call fn has been chosen."""
@@ -37,20 +52,40 @@ class Objective:
 
     def _looped(self, points: Tensor) -> Tensor:
         if self._workers is None:
-            return as_float64([self._call.number(point) for point in points])
-        values = list(self._workers(Remote(self._call, points.dtype, points.device), points.tolist()))
-        if len(values) != len(points):
-            raise ValueError(f"workers must map like map(), but gave {len(values)} values for {len(points)}.")
-        return as_float64(values)
+            values: Iterable[float | None] = map(self._call.number, points)
+        else:
+            values = self._workers(Remote(self._call, points.dtype, points.device), points.tolist())
+        for value in values:
+            self._done.append(value)
+        if (count := len(self._done)) != len(points):
+            self._done = []
+            raise ValueError(f"workers must map like map(), but gave {count} values for {len(points)}.")
+        return self._numbers(self._done)
+
+    def _numbers(self, values: list[Any]) -> Tensor:
+        """A function that only ever returns None more likely lacks a `return` than fails everywhere."""
+        if self._nones is not None:
+            self._nones = self._nones + len(values) if all(value is None for value in values) else None
+            if self._nones is not None and self._nones >= _MOST_NONES:
+                raise TypeError(
+                    f"fn returned None at the first {self._nones} points. It must return a number; "
+                    "None, NaN or infinity marks a point at which it fails."
+                )
+        return as_float64(list(map(number_of, values)))
 
     def _prebatched(self, points: Tensor) -> Tensor:
         values = self._call(points)
+        is_listed = isinstance(values, (list, tuple)) or str(getattr(values, "dtype", "")) == "object"
+        if is_listed and any(value is None for value in values):
+            values = self._numbers(list(values))
+        else:
+            self._nones = None
         if values is None or (values := as_float64(values)).shape != (len(points),):
             got = None if values is None else f"shape {tuple(values.shape)}"
             raise ValueError(
                 f"With batched=True, fn must return shape ({len(points)},), one a row; got {got}."
             )
-        return values
+        return values if self._call.sign > 0 else -values
 
     def _vmapped(self, points: Tensor) -> Tensor:
         with eager_and_silent():
@@ -70,7 +105,7 @@ class Objective:
             )
         self._evaluate = self._looped
         values = self._looped(points)  # If fn is at fault, this raises, and there is nothing to warn of.
-        if "NumPy" not in reason:  # NumPy code has no faster way that a warning could point to.
+        if "NumPy" not in reason and "returned None" not in reason:  # Such code has no faster way.
             self._notice = (
                 f"CBO calls fn once per point, which is slower: {reason}. Pass batched=False to say that "
                 "this is meant, or batched=True if fn can take points of shape (n, d)."
@@ -107,7 +142,7 @@ class Objective:
         devices = [] if point.device.type == "cpu" else [point.device]
         kind = point.device.type
         with torch.random.fork_rng(devices, device_type=kind):
-            looped = self._call.number(point)
+            looped = number_of(self._call.number(point))
         if close(value, looped):
             return True
         # Noise from torch differs by row, but a batch of one meets the very draws that the loop met.

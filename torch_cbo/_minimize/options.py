@@ -17,9 +17,11 @@ from ..schemes import Scheme, _choose
 from ..variants import Variant
 from .descent import one_descent
 from .domain import Domain
+from .integers import without_repeats
+from .noise import noticing_noise
 from .problem import Problem
 from .restarts import restarts
-from .schedules import ScheduledRuns, Search
+from .schedules import Schedule, ScheduledRuns, Search
 from .swarms import SwarmOptions, SwarmRuns
 from .tracker import Runs, Stopping
 
@@ -42,7 +44,8 @@ class Options:
     def begin(self, domain: Domain, stopping: Stopping, problem: Problem, runs: int, seed: int) -> Runs:
         _checks.one_of("noise", self.noise, None, "independent", "shared", "isotropic", "covariance")
         given = [name for name, value in vars(self).items() if value is not None]
-        dim, schedule = len(domain.width), restarts
+        dim = len(domain.width)
+        schedule: Schedule = restarts
         if not given:
             _affordable(domain.start_size or 1, stopping.budget)
         elif self.noise == "covariance":
@@ -64,9 +67,10 @@ class Options:
             )
             return SwarmRuns(method, options, runs, domain, stopping, problem, generator)
         generators = (generator_for((seed, k), torch.device("cpu")) for k in range(runs))
-        return ScheduledRuns(
-            schedule, [Search(domain, stopping, generator) for generator in generators], domain
-        )
+        if domain.is_discrete:
+            schedule = partial(without_repeats, schedule)
+        searches = [Search(domain, stopping, generator) for generator in generators]
+        return ScheduledRuns(partial(noticing_noise, schedule), searches, domain)
 
     def _of_swarm(self, domain: Domain, stopping: Stopping, usual: dict[str, Any]) -> SwarmOptions:
         group = None if self.batch_size is None else _checks.whole("batch_size", self.batch_size, 2)

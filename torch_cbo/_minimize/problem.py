@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .feasible import FeasibleSet
-from .tracker import INFEASIBLE
+from .tracker import INFEASIBLE, Scored
 
 
 class Function(Protocol):
@@ -15,15 +15,35 @@ class Function(Protocol):
 
     def announce(self) -> None: ...
 
+    def unfinished(self) -> Scored | None:
+        """The points of the last call that had been evaluated when it raised."""
+
+
+class NoFunction:
+    """For `Minimizer`."""
+
+    def __call__(self, points: Tensor) -> Tensor:
+        raise ValueError("This variant evaluates points of its own, which takes minimize and a function.")
+
+    def announce(self) -> None:
+        pass
+
+    def unfinished(self) -> None:
+        pass
+
 
 class Problem:
     """Maps points (n, d) to float64 values (n,) on the CPU."""
 
     def __init__(self, objective: Function) -> None:
-        self._objective, self.announce = objective, objective.announce
+        self._objective, self.announce, self.unfinished = objective, objective.announce, objective.unfinished
 
     def __call__(self, points: Tensor) -> Tensor:
         return self._objective(points)
+
+    def without_fn(self, points: Tensor) -> Tensor:
+        """The values that need no call of fn, and NaN for the rest."""
+        return torch.full((len(points),), math.nan, dtype=torch.float64, device="cpu")
 
     def repaired(self, points: Tensor) -> Tensor:
         """What to evaluate in place of these swarms, (runs, n, d)."""
@@ -46,11 +66,15 @@ class Constrained(Problem):
         self._feasible = feasible
 
     def __call__(self, points: Tensor) -> Tensor:
-        excess = self._feasible.excess(points)
-        values, rows = (excess * INFEASIBLE**1.5).clamp_(min=INFEASIBLE), (excess == 0).nonzero()[:, 0]
+        values = self.without_fn(points)
+        rows = values.isnan().nonzero()[:, 0]
         if len(rows):
             values[rows] = self.known(self._objective(points[rows.to(points.device)]))
         return values
+
+    def without_fn(self, points: Tensor) -> Tensor:
+        excess = self._feasible.excess(points)
+        return (excess * INFEASIBLE**1.5).clamp_(min=INFEASIBLE).masked_fill_(excess == 0, math.nan)
 
     def repaired(self, points: Tensor) -> Tensor:
         return torch.stack([self._feasible.repaired(swarm) for swarm in points])

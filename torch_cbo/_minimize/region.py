@@ -13,24 +13,28 @@ from . import bounds as reading
 _LEAST_STEPS = 2048  # Values that a dtype must have within a coordinate's width.
 
 
-def _numbers(name: str, value: Any, dims: int = 1, finite: bool = True) -> Tensor:
+def _shape(values: Tensor) -> str:
+    return f"shape {tuple(values.shape)}"
+
+
+def numbers(name: str, value: Any, dims: int = 1, finite: bool = True) -> Tensor:
     try:
         rows = isinstance(value, (list, tuple)) and len(value) > 0 and getattr(value[0], "ndim", 0) > 0
         # Lists, since torch refuses arrays that run backward, and warns of those that are read-only.
         if rows:
-            numbers = as_float64([row.tolist() for row in value])
+            values = as_float64([row.tolist() for row in value])
         else:
-            numbers = as_float64(value.tolist() if hasattr(value, "tolist") else value)
+            values = as_float64(value.tolist() if hasattr(value, "tolist") else value)
     except (TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise TypeError(f"{name} must be a number or a sequence of numbers, got {value!r}.") from error
-    if (
-        numbers.dim() > dims
-        or not numbers.numel()
-        or (~numbers.isfinite() if finite else numbers.isnan()).any()
-    ):
-        kind = "finite" if finite else "numbers"
-        raise ValueError(f"{name} must be {kind}, with one value for each coordinate; got {value!r}.")
-    return numbers
+    if values.dim() > dims or not values.numel():
+        allowed = "(d,) or (n, d)" if dims == 2 else "(d,)"
+        raise ValueError(
+            f"{name} must have shape {allowed}, a value for each coordinate; got {_shape(values)}."
+        )
+    if (~values.isfinite() if finite else values.isnan()).any():
+        raise ValueError(f"{name} must be {'finite' if finite else 'numbers'}; got {value!r}.")
+    return values
 
 
 @dataclass(frozen=True)
@@ -52,17 +56,19 @@ class Region:
             raise ValueError("minimize needs bounds=(low, high), or a start point x0, or both.")
         if scale is not None and x0 is None:
             raise ValueError(f"scale={scale!r} is the spread about x0, so it needs x0.")
-        start = None if x0 is None else _numbers("x0", x0, dims=2)
-        width = None if scale is None else _numbers("scale", scale)
-        whole = None if integrality is None else _numbers("integrality", integrality) != 0
+        start = None if x0 is None else numbers("x0", x0, dims=2)
+        width = None if scale is None else numbers("scale", scale)
+        whole = None if integrality is None else numbers("integrality", integrality) != 0
+        whole = whole[0] if whole is not None and whole.shape == (1,) else whole  # As SciPy broadcasts it.
         box = reading.read((None, None) if bounds is None else bounds, start)
-        low, high = (_numbers("bounds", end, finite=False) for end in box[:2])
+        low, high = (numbers("bounds", end, finite=False) for end in box[:2])
         named = {"low": low, "high": high, "x0": start, "scale": width, "integrality": whole}
         lengths = {name: v.shape[-1] for name, v in named.items() if v is not None and v.dim()}
         if len(set(lengths.values())) != 1:
             raise ValueError(
                 "bounds and x0 must agree on the number of coordinates, and one of them must give it, as "
-                f"bounds=([-1] * d, [1] * d) does; got lengths {lengths or 'none'}."
+                f"bounds=([-1] * d, [1] * d) does; got lengths {lengths or 'none'}"
+                + ("." if start is None else f", with x0 of {_shape(start)}.")
             )
         dim = max(lengths.values())
         low, high = low.expand(dim), high.expand(dim)

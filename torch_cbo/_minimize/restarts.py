@@ -9,7 +9,9 @@ from collections.abc import Callable
 
 from .._methods.axis_search import AxisSearch
 from .._methods.cma import least_swarm
-from .descent import START_SIZE, Descent, End, evaluate_start, look_around
+from .additive import Lines, is_additive
+from .descent import START_SIZE, Descent, End, evaluate_start, look_around, scatter
+from .population import Screened
 from .schedules import Search, Stage, Sweep
 from .tracker import Ending
 
@@ -30,7 +32,7 @@ def restarts(run: Search) -> Stage[Ending]:
 
 class _Restarts:
     def __init__(self, run: Search) -> None:
-        self._run, self._ledger = run, run.tracker
+        self._run, self._tracker = run, run.tracker
         self._least = least_swarm(run.dim)
         # Twice the least swarm costs a fifth more evaluations on a smooth valley, in far fewer sweeps.
         self._small = self._least * (2 if run.stopping.budget >= 2000 * run.dim else 1)
@@ -38,16 +40,21 @@ class _Restarts:
         self._reserve = min(run.stopping.budget // 10, 200 * run.dim)  # For the last polish.
         self._record: Descent | None = None  # The descent that found the best point.
         self._slow: Descent | None = None  # One that was broken off, to let the others try.
+        self._lines: Lines | None = None  # If fn is a sum of terms of one coordinate each.
         self._agree = self._disagree = 0
         self._escaped = False
         self._shares = dict(_SHARES)
 
     def schedule(self) -> Stage[Ending]:
-        run, tracker = self._run, self._ledger
-        yield from evaluate_start(run, self._small)
+        run, tracker = self._run, self._tracker
+        start = yield from evaluate_start(run, self._small)
         if run.domain.is_point:
             return Ending(True, "The bounds hold a single point.")
-        yield from self._descend(Descent(run, run.best, tracker.fun, START_SIZE), self._small)
+        if (yield from is_additive(run, start)):
+            self._lines = Lines(run)
+            yield from self._search_lines()
+        else:
+            yield from self._descend(Descent(run, run.best, tracker.fun, START_SIZE), self._small)
         moves: dict[str, Callable[[], Stage[None]]] = {
             "axes": self._search_axes,
             "large": self._restart_large,
@@ -70,13 +77,13 @@ class _Restarts:
 
     @property
     def _resumable(self) -> bool:
-        return self._slow is not None and self._slow.fun <= self._ledger.fun
+        return self._slow is not None and self._slow.fun <= self._tracker.fun
 
     def _leave_plateau(self) -> Stage[None]:
         run = self._run
-        if self._ledger.on_plateau:
+        if self._tracker.on_plateau:
             yield from look_around(run, self._small)
-            yield from self._descend(Descent(run, run.best, self._ledger.fun, START_SIZE), self._small)
+            yield from self._descend(Descent(run, run.best, self._tracker.fun, START_SIZE), self._small)
 
     def _restart_large(self) -> Stage[None]:
         """A larger swarm than the last, which sees the trend beneath many small minima."""
@@ -85,7 +92,7 @@ class _Restarts:
             self._large = min(max(2 * self._large, _FIRST_LARGE * self._least), _MOST_NUMBERS // run.dim)
         if self._resumable:  # A large swarm would be as slow in that valley, and would take the whole budget.
             self._large = min(self._large, _FIRST_LARGE * self._least)
-        affordable = int((self._ledger.left - self._reserve) / (_FEWEST_SWEEPS * math.sqrt(run.dim)))
+        affordable = int((self._tracker.left - self._reserve) / (_FEWEST_SWEEPS * math.sqrt(run.dim)))
         yield from self._restart(max(self._small, min(self._large, affordable)), START_SIZE)
 
     def _restart_small(self) -> Stage[None]:
@@ -97,8 +104,9 @@ class _Restarts:
         run, shape = self._run, None
         if self._record is not None and self._record.spread > 0:
             shape = self._record.cma.shape * (self._record.cma.size / self._record.spread)
-        descent = Descent(run, run.best, math.inf, 0.3 * START_SIZE * 100 ** -run.uniform(), shape)
-        n = max(self._small, min(_NEAR * self._least, self._ledger.left // 100))
+        narrowest = 0.01 * float((run.unit() / run.domain.width).clamp(max=1).min())
+        descent = Descent(run, run.best, math.inf, 0.3 * START_SIZE * narrowest ** run.uniform(), shape)
+        n = max(self._small, min(_NEAR * self._least, self._tracker.left // 100))
         yield from self._descend(descent, n, votes=False)
 
     def _resume(self) -> Stage[None]:
@@ -107,36 +115,53 @@ class _Restarts:
         assert descent is not None
         yield from self._descend(descent, self._small, votes=False)
 
+    def _search_lines(self) -> Stage[None]:
+        """A line search on each coordinate, and a polish of whatever that finds."""
+        run, before = self._run, self._tracker.fun
+        assert self._lines is not None
+        yield from self._lines.search(self._reserve)
+        self._shares["axes"] = _FAVOUR * _SHARES["axes"]
+        if self._tracker.fun < before or self._record is None:
+            self._agree, self._disagree = 0, self._disagree + self._agree
+            self._record = Descent(run, run.best, self._tracker.fun, 1e-3)
+            yield from self._descend(self._record, self._small, votes=False)
+
     def _search_axes(self) -> Stage[None]:
         """An axis search about the best point, and a polish of whatever that finds."""
-        run, before = self._run, self._ledger.fun
-        limit = min(1500 * run.dim, self._ledger.left - self._reserve)
+        if self._lines and self._lines.sweeps_left:
+            return (yield from self._search_lines())
+        run, before = self._run, self._tracker.fun
+        limit = min(1500 * run.dim, self._tracker.left - self._reserve)
         patience = min(150 * run.dim, run.stopping.budget // 12)
         if (yield from _axis_search(run, patience, limit)):
             self._shares["axes"] = _FAVOUR * _SHARES["axes"]
-        if self._ledger.fun < before:
+        if self._tracker.fun < before:
             self._agree, self._disagree = 0, self._disagree + self._agree
-            yield from self._descend(Descent(run, run.best, self._ledger.fun, 1e-3), self._small, votes=False)
+            yield from self._descend(
+                Descent(run, run.best, self._tracker.fun, 1e-3), self._small, votes=False
+            )
 
     def _restart(self, n: int, size: float) -> Stage[None]:
         run = self._run
-        count = max(1, min(n, self._ledger.left))
-        sweep = Sweep(run.domain.scatter((count,), run.generator), scattered=True)
-        values = yield sweep
+        count = max(1, min(n, self._tracker.left))
+        run.unmodelled.clear()
+        points, values = yield from scatter(run, run.domain.scatter((count,), run.generator))
         fun, row = values.min(0)
-        if fun < values.max() or fun <= self._ledger.fun:  # Or else it is on a plateau.
-            yield from self._descend(Descent(run, sweep.points[row], float(fun), size), n)
+        if fun < values.max() or fun <= self._tracker.fun:  # Or else it is on a plateau.
+            yield from self._descend(Descent(run, points[row], float(fun), size), n)
 
     def _polish(self, descent: Descent) -> Stage[End]:
         """Spend the reserve with the least swarm: on this descent, unless it is still wandering."""
         run = self._run
-        if not run.settled and (descent.spread > _WANDERING or self._ledger.stalled > 10 + run.dim):
-            yield from Descent(run, run.best, self._ledger.fun, descent.spread / 10).descend(self._least)
+        if not run.settled and (descent.spread > _WANDERING or self._tracker.stalled > 10 + run.dim):
+            yield from Descent(run, run.best, self._tracker.fun, descent.spread / 10).descend(self._least)
         return (yield from descent.descend(self._least))
 
     def _descend(self, descent: Descent, n: int, votes: bool = True) -> Stage[None]:
         """A descent `votes` on the early stop if its start owes nothing to the others."""
-        tracker, before = self._ledger, self._ledger.fun
+        tracker, before = self._tracker, self._tracker.fun
+        if Screened.suits(self._run, n) and not isinstance(descent.population, Screened):
+            descent.population = Screened(self._run, descent.cma)
         descent.confirms = votes and self._agree >= 2 + self._disagree
         limit = 100 + _MOST_SWEEPS * (self._run.dim + 3) ** 2 / math.sqrt(n)
         end = yield from descent.descend(n, self._reserve, limit)
@@ -153,7 +178,7 @@ class _Restarts:
         if before - tracker.fun > same:
             self._record = descent
             self._agree, self._disagree = 0, self._disagree + self._agree
-        if votes and (end is End.KNOWN or descent.fun - tracker.fun <= same):
+        if votes and (end is End.KNOWN or (descent.fun - tracker.fun <= same and self._run.settled)):
             self._agree += 1
         elif votes:
             self._disagree += 1

@@ -1,5 +1,6 @@
 """The budget and the best point of a run of `minimize`, and how the run ends."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,11 +15,35 @@ from .feasible import FeasibleSet
 from .result import MinimizeResult
 
 INFEASIBLE = 1e100  # With constraints, values from here up stand for points that break them.
+STOPPED = "Stopped by the callback."
 
 
 class Ending(NamedTuple):
     success: bool
     message: str
+    is_proven: bool = False  # Whether no better point can exist.
+
+
+class Scored(NamedTuple):
+    points: Tensor
+    values: Tensor
+
+
+class Estimate(NamedTuple):
+    """What stands for the best point of a noisy function, whose lowest value is only luck."""
+
+    x: Tensor
+    fun: float
+    basis: str  # What `fun` is, for the message.
+
+
+class Others(NamedTuple):
+    """How what a `Minimizer` was told differs from what its sweep asked for."""
+
+    missing: Tensor  # For each point of the sweep, whether its value never came.
+    substitutes: Scored  # Points that were drawn for the sweep later, and the user's own.
+    late: Scored  # Points of earlier sweeps.
+    is_last: bool  # Whether the budget is spent.
 
 
 @dataclass(frozen=True)
@@ -31,6 +56,15 @@ class Stopping:
     callback: Callable[[MinimizeResult], Any] | None
     history: bool
     feasible: FeasibleSet | None = None
+    noisy: bool | None = False
+    sign: float = 1.0  # The runs minimise fn times this.
+    workers: int = 1  # Points that fn is given at the same time.
+
+    def is_stopped_by_callback(self, result: MinimizeResult) -> bool:
+        try:
+            return self.callback is not None and bool(self.callback(result))
+        except StopIteration:
+            return True
 
     def consensus(self, tol: float) -> Ending:
         return Ending(True, f"The swarm reached consensus: its spread is at most tol={tol:g}.")
@@ -53,12 +87,19 @@ class Tracker:
         self.stalled = 0  # Sweeps since the best value fell.
         self.varied = False  # Whether fn has given two finite values that differ.
         self._level = math.inf  # The lowest value that a tenth of some scattered points have shared.
+        self.estimate: Estimate | None = None
         self.result: MinimizeResult | None = None
+        self._last: tuple[Tensor, Callable[[], Tensor]] | None = None  # The last sweep, and its consensus.
         self._history: list[MinimizeResult] = []
 
     @property
     def left(self) -> int:
         return self._stopping.budget - self.nfev
+
+    @property
+    def shown(self) -> float:
+        """The best value, as the user sees it."""
+        return self._stopping.sign * (self.estimate or self).fun + 0.0
 
     @property
     def on_plateau(self) -> bool:
@@ -68,63 +109,83 @@ class Tracker:
         """
         return self.fun == self._level and not (self.fun == 0 and self.varied)
 
-    def enter(self, points: Tensor, values: list[float], scattered: bool) -> None:
-        """`scattered` says that the points were drawn from the whole region."""
-        least = min(values)
+    def enter(self, points: Tensor, values: Tensor, scattered: bool, others: Others | None = None) -> None:
+        """A sweep. `scattered` says that the points were drawn from the whole region."""
+        scores = values.tolist()
         scattered = scattered and self._stopping.feasible is None  # Repairs may well end at one value.
-        if scattered and least < self._level and values.count(least) >= max(3, len(values) / 10):
-            tied = points[[row for row, value in enumerate(values) if value == least]]
+        least = min(scores)
+        if scattered and least < self._level and scores.count(least) >= max(3, len(scores) / 10):
+            tied = points[[row for row, value in enumerate(scores) if value == least]]
             if len(tied.unique(dim=0)) >= 3:
                 self._level = least
-        if not self.varied:
-            self.varied = len({self.fun, *values} - {math.inf}) > 1
         self.stalled += 1
-        self.enter_aside(points, values, least)
+        self.enter_aside(points, values, others)
         self.nit += 1
 
-    def enter_aside(self, points: Tensor, values: list[float], least: float) -> None:
+    def enter_aside(self, points: Tensor, values: Tensor, others: Others | None = None) -> None:
         """Evaluations that are no sweep of their own."""
-        if least < self.fun or not self.nit:
-            self.fun, self.x, self.stalled = least, points[values.index(least)].clone(), 0
-        self.nfev += len(values)
+        if others is not None:
+            own = Scored(points[~others.missing.to(points.device)], values[~others.missing])
+            points, values = map(torch.cat, zip(own, others.substitutes, others.late, strict=True))
+        if not (scores := values.tolist()):
+            return
+        if not self.varied:
+            self.varied = len({self.fun, *scores} - {math.inf}) > 1
+        if (least := min(scores)) < self.fun or self.x is self._domain.width:
+            self.fun, self.x, self.stalled = least, points[scores.index(least)].clone(), 0
+        self.nfev += len(scores)
         if self._stopping.feasible is not None:
-            self._skipped += sum(INFEASIBLE <= value < math.inf for value in values)
+            self._skipped += sum(INFEASIBLE <= value < math.inf for value in scores)
 
     def report(
         self,
         ending: Ending | None,
         points: Tensor,
         consensus: Callable[[], Tensor],
-        minima: Callable[[], Tensor | None] = lambda: None,
+        minima: Tensor | None = None,
     ) -> None:
         """Close a sweep. An ending, or the callback, ends the run."""
-        stopping = self._stopping
+        stopping, self._last = self._stopping, (points, consensus)
         if not (ending or stopping.callback or stopping.history):
             return
-        found, centre = minima() if ending else None, consensus()
-        state = centre.clone(), points.clone(), float(self._domain.spread(points - centre))
-        result = self._result(ending, state, found)
+        result = self._result(ending, minima)
         if stopping.history:
             self._history.append(result)
-        if self._callback_stops(result) and not ending:
-            result = replace(self._result(None, state, minima()), message="Stopped by the callback.")
+        if stopping.is_stopped_by_callback(result) and not ending:
+            result = replace(result, message=STOPPED)
         if result.message:
             self.result = replace(result, history=tuple(self._history))
 
-    def _result(
-        self, ending: Ending | None, state: tuple[Tensor, Tensor, float], minima: Tensor | None
-    ) -> MinimizeResult:
-        fun, miss, told = self.fun, 0.0, self._truthful(ending) if ending else Ending(False, "")
-        if self._stopping.feasible is not None:
-            is_feasible, miss = self._stopping.feasible.measure(self.x)
+    def add_minima(self, minima: Tensor | None) -> None:
+        """To a run that the callback has ended."""
+        assert self.result is not None
+        self.result = replace(self._result(None, minima), message=STOPPED, history=self.result.history)
+
+    def so_far(self, message: str, untold: Scored | None = None) -> MinimizeResult:
+        """The run as it stands, with some evaluations that it has not been told of. It changes nothing."""
+        twin = copy.copy(self)
+        if untold is not None:
+            twin.enter_aside(*untold)
+        if self.result is not None and (twin.x is self.x or self.estimate):
+            return replace(self.result, nfev=twin.nfev - twin._skipped)
+        return replace(twin._result(None, None), message=message, history=tuple(self._history))
+
+    def _result(self, ending: Ending | None, minima: Tensor | None) -> MinimizeResult:
+        x, fun, basis = self.estimate or (self.x, self.fun, "")
+        miss, (success, message, _) = 0.0, self._truthful(ending) if ending else Ending(False, "")
+        if not self.nfev:
+            x = torch.full_like(x, math.nan)
+        elif self._stopping.feasible is not None:
+            is_feasible, miss = self._stopping.feasible.measure(x)
             if not is_feasible or INFEASIBLE <= fun < math.inf:
                 message = f"No feasible point with a value was found: x misses a constraint by {miss:.3g}."
-                fun, told, minima = math.inf, Ending(False, message if ending else ""), None
-        calls = self.nfev - self._skipped
-        success, message = told
-        return MinimizeResult(
-            self.x.clone(), fun, calls, self.nit, success, message, *state, (), miss, minima
-        )
+                fun, success, message, minima = math.inf, False, message if ending else "", None
+        if basis and message:
+            message += f" fn is noisy, so fun is {basis}."
+        points, center = (x[None], x) if self._last is None else (self._last[0], self._last[1]())
+        state = center.clone(), points.clone(), float(self._domain.spread(points - center))
+        calls, fun = self.nfev - self._skipped, self._stopping.sign * fun + 0.0
+        return MinimizeResult(x.clone(), fun, calls, self.nit, success, message, *state, (), miss, minima)
 
     def _truthful(self, ending: Ending) -> Ending:
         if self.fun == math.inf:
@@ -132,21 +193,24 @@ class Tracker:
                 False, f"fn returned nothing finite at {self.nfev} points. Check fn, bounds and x0."
             )
         only_feasibility = self._stopping.feasible is not None and self.fun == 0
-        if (self.on_plateau or not self.varied) and not (self._domain.is_point or only_feasibility):
-            plateau = f"The best value, {self.fun:g}, is that of a wide plateau, such as a penalty makes."
+        is_exempt = self._domain.is_point or only_feasibility or self.estimate or ending.is_proven
+        if (self.on_plateau or not self.varied) and not is_exempt:
+            plateau = f"The best value, {self.shown:g}, is that of a wide plateau, such as a penalty makes."
             return Ending(False, f"{ending.message} {plateau}")
         if not self._domain.closed and self.x.abs().max() > torch.finfo(self.x.dtype).max ** 0.45:
             return Ending(False, "The swarm ran off toward infinity: fn seems to have no minimum.")
         return ending
-
-    def _callback_stops(self, result: MinimizeResult) -> bool:
-        try:
-            return self._stopping.callback is not None and bool(self._stopping.callback(result))
-        except StopIteration:
-            return True
 
 
 class Runs(Method[Tensor, Tensor], Protocol):
     """Some runs, which share each call of the objective. `ask` gives the points of all that go on, (n, d)."""
 
     trackers: list[Tracker]
+
+    @property
+    def done(self) -> bool: ...
+
+    def more(self, n: int) -> Tensor | None:
+        """Points that would serve the first run's sweep as well as its own, if there are such."""
+
+    def tell(self, losses: Tensor, others: Others | None = None) -> None: ...

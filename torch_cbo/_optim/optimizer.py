@@ -11,6 +11,7 @@ from .. import _checks
 from .._core.noise import choose_seed
 from .._core.swarm import flatten
 from .._internals import never_compiled
+from .._methods import covariance
 from .._methods.base import DEFAULT_LR
 from .._methods.step_size import adaptive
 from .._methods.step_size.state import Size
@@ -49,7 +50,8 @@ class CBO(Optimizer):
         zeta: The noise ζ; 0.3 if not given.
         beta: β; or a function from the steps taken to β; or None to choose it each step for an effective
             sample size of 0.4 N.
-        noise: "shared" draws one η per coordinate for all particles, "independent" one for each.
+        noise: "shared" draws one η per coordinate for all particles, "independent" one for each. "covariance"
+            replaces the update by CMA-ES, for up to a few hundred weights. lr is then 0.5 if not given.
         scheme: One of `torch_cbo.schemes`, in place of `gamma` and `zeta`.
         rank: Keep each particle as the consensus plus an offset of this rank. It implies γ = 1 and ζ = 0.
         chunk_size: Particles scored at once, or None to choose. It changes results only by rounding.
@@ -74,7 +76,7 @@ class CBO(Optimizer):
         gamma: float | None = None,
         zeta: float | None = None,
         beta: float | Callable[[int], float] | None = None,
-        noise: Literal["shared", "independent"] = "shared",
+        noise: Literal["shared", "independent", "covariance"] = "shared",
         scheme: Scheme | None = None,
         rank: int | None = None,
         chunk_size: int | None = None,
@@ -89,7 +91,7 @@ class CBO(Optimizer):
         if not isinstance(params, Tensor | set):  # torch has its own words for those.
             params = cast(ParamsT, list(params))
         has_lr = lr is not None or any(isinstance(group, dict) and "lr" in group for group in params)
-        lr = DEFAULT_LR if lr is None else lr
+        lr = (covariance.DEFAULT_LR if noise == "covariance" else DEFAULT_LR) if lr is None else lr
         given = {
             "lr": lr,
             "n_particles": n_particles,
@@ -106,15 +108,25 @@ class CBO(Optimizer):
         _checks.number("lr", lr, 0)
         defaults = _settings.tidy(given, scheme)
         _checks.one_of("distributed", distributed, "data", "particles", None)
-        if variant is not None:
+        method: Any = variant
+        if noise == "covariance":
+            unused = {"gamma": gamma, "zeta": zeta, "beta": beta, "scheme": scheme, "variant": variant}
+            for name in (
+                name for name, value in {**unused, "adapt": adapt or None}.items() if value is not None
+            ):
+                raise ValueError(
+                    f'noise="covariance" sets its own drift, size and weights, so it takes no {name}.'
+                )
+            method = covariance.Covariance()
+        elif variant is not None:
             moves = {"gamma": gamma, "zeta": zeta, "scheme": scheme, "noise": noise != "shared" or None}
             method_of(variant, ["CBO", *(name for name, value in moves.items() if value is not None)])
         n, schedule = defaults["n_particles"], beta if callable(beta) else None
-        self._run = run = Run(choose_seed(seed), n, scheme, distributed, variant, schedule)
+        self._run = run = Run(choose_seed(seed), n, scheme, distributed, method, schedule)
         super().__init__(params, defaults)
         run.method = run.new_method(run.swarm)  # Only now is it known whether a group asks for per_sample.
         largest = max(float(group["lr"]) for group in self.param_groups)
-        if adaptive.is_wanted(adapt, has_lr, largest, n, variant is not None):
+        if adaptive.is_wanted(adapt, has_lr, largest, n, method is not None):
             run.method = adaptive.adaptive(run.method, Size(largest))
 
     def _read(self) -> _settings.Settings:

@@ -11,6 +11,7 @@ from .._closure.scorer import Scorer
 from .._core.swarm import Swarm
 from .._methods.base import OptimizerMethod, SwarmMethod
 from .._methods.consensus import Consensus
+from .._methods.covariance import Covariance
 from .._methods.per_sample.method import PerSample
 from .._methods.variant import method_of
 from .._methods.written_out import WrittenOut
@@ -88,6 +89,8 @@ class Run:
         return replace(settings, beta=scheduled("beta", self.schedule, self.swarm.steps))
 
     def check(self, settings: Settings) -> None:
+        if (settings.noise == "covariance") != isinstance(self.variant, Covariance):
+            raise ValueError('noise="covariance" is an argument of CBO(…), and cannot be set or unset later.')
         if self.variant is not None:
             self._check_variant(settings)
         elif not settings.scheme.stable:  # The paper's condition is for the plain step.
@@ -115,7 +118,8 @@ class Run:
             'distributed="particles"': self.distributed == "particles",
         }
         for name in (name for name, given in partial_swarms.items() if given):
-            raise ValueError(f"variant cannot go with {name}: a variant needs every particle, written out.")
+            method = 'noise="covariance"' if settings.noise == "covariance" else "variant"
+            raise ValueError(f"{method} cannot go with {name}: it needs every particle, written out.")
 
     def current(self, settings: Settings, weights: list[Tensor] | None = None) -> OptimizerMethod:
         """A copy of the method as a step would find it now, or when the parameters held `weights`."""

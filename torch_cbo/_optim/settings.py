@@ -41,7 +41,7 @@ def tidy(group: dict[str, Any], scheme: Scheme | None) -> dict[str, Any]:
         "gamma": None if scheme else moves.gamma,
         "zeta": None if scheme else moves.zeta,
         "beta": None if beta is None else _checks.number("beta", beta, 0),
-        "noise": _checks.one_of("noise", group["noise"], "shared", "independent"),
+        "noise": _checks.one_of("noise", group["noise"], "shared", "independent", "covariance"),
         "rank": None if rank is None else _checks.whole("rank", rank, 1),
         "chunk_size": None if chunk_size is None else _checks.whole("chunk_size", chunk_size, 1),
         "maximize": bool(_checks.one_of("maximize", group["maximize"], False, True)),

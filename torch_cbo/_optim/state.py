@@ -10,6 +10,7 @@ from .. import schemes
 from .._core.low_rank import row_size
 from .._core.swarm import Swarm, stored_block
 from .._methods.base import OptimizerMethod
+from .._methods.covariance import Covariance
 from .._methods.step_size import state as size_state
 from .._methods.step_size.adaptive import adaptive
 from .._methods.written_out import WrittenOut
@@ -176,6 +177,10 @@ def _check_code(stored: dict[str, Any], run: Run) -> None:
         raise ValueError("The state dict was saved with a schedule for beta. Pass the same one to CBO(…).")
     saved = (stored.get("variant") or {"name": None})["name"]
     if saved != (own := run.method.name if isinstance(run.method, WrittenOut) else None):
+        if Covariance.__name__ in (saved, own):
+            raise ValueError(
+                'Either both the state dict and CBO(…) must have noise="covariance", or neither.'
+            )
         raise ValueError(
             f"The state dict was saved with the variant {saved}, not {own}. Pass the same variant to CBO(…)."
         )
@@ -210,7 +215,10 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
         "scheme": run.scheme,
         "n_particles": run.swarm.n_particles,
         "distributed": run.distributed,
-        "code": {"variant": run.variant, "schedule": run.schedule},
+        "code": {
+            "variant": None if isinstance(run.variant, Covariance) else run.variant,
+            "schedule": run.schedule,
+        },
         "warned": sorted(run.warner),
         "diagnostics": record
         and {**record.as_dict(), "scoring": record.scoring, "training": record.training},
@@ -222,6 +230,7 @@ def unpickled(stored: dict[str, Any], groups: Groups) -> Run:
     _refuse_newer(stored)
     settings = (stored[name] for name in ("seed", "n_particles", "scheme", "distributed"))
     run = Run(*settings, **stored.get("code", {}))
+    run.variant = Covariance() if groups[0]["noise"] == "covariance" else run.variant
     run.per_sample = groups[0].get("per_sample", False)
     run.method = _method_of(stored, run)
     run.asked = stored["asked"]

@@ -19,22 +19,22 @@ class Memory(Variant):
 
     Args:
         pull: The drift toward a particle's own best, over that toward the consensus: λ₂ / λ₁.
-        jitter: The same for the noise: σ₂ / σ₁.
+        jitter: The same for the noise: σ₂ / σ₁. If not given, 0.05 in `minimize` and 0.2 in `CBO`.
         inertia: The share of a particle's last move that it repeats. Above 0 this is the particle-swarm form
             of Grassi and Pareschi, "From particle swarm optimization to consensus based optimization".
     """
 
     pull: float = 0.2
-    jitter: float = 0.2
+    jitter: float | None = None
     inertia: float = 0.0
 
     def __post_init__(self) -> None:
         _checks.number("pull", self.pull, 0)
-        _checks.number("jitter", self.jitter, 0)
+        _checks.number("jitter", 0 if self.jitter is None else self.jitter, 0)
         _checks.share("inertia", self.inertia)
 
     def defaults(self, budget: int, dim: int) -> dict[str, Any]:
-        return {"gamma": 0.2 * (1 - self.inertia), "zeta": 1 - self.inertia}
+        return {"gamma": 0.01 + 0.02 * self.inertia, "zeta": 1 - self.inertia}
 
     def start(self, step: Step) -> Tensor:
         step.state.update(best=step.x, best_values=torch.full_like(step.values, math.inf))
@@ -56,9 +56,8 @@ class Memory(Variant):
 
     def noise(self, step: Step, consensus: Tensor) -> Tensor:
         noise = super().noise(step, consensus)
-        return (
-            noise.add_(step.noise(step.state["best"] - step.x), alpha=self.jitter) if self.jitter else noise
-        )
+        jitter = (0.05 if step.total else 0.2) if self.jitter is None else self.jitter
+        return noise.add_(step.noise(step.state["best"] - step.x), alpha=jitter) if jitter else noise
 
     def place(self, step: Step, change: Tensor) -> Tensor:
         if self.inertia:

@@ -12,6 +12,13 @@ from .. import _checks
 from .base import Step, Variant
 
 _SAME = 0.01  # A distance, in units of the scale.
+_DIRECT = "donot_use_mm_for_euclid_dist"
+
+
+def _distances(one: Tensor, other: Tensor) -> Tensor:
+    """A matrix product is faster, but loses short distances between points that are far from 0."""
+    is_near = one.is_cpu and one.abs().max() * torch.finfo(one.dtype).eps ** 0.5 < 0.1 * _SAME
+    return torch.cdist(one, other, compute_mode="use_mm_for_euclid_dist" if is_near else _DIRECT)
 
 
 @dataclass(frozen=True)
@@ -64,12 +71,12 @@ class Polarized(Variant):
             query, key, value, mask = (t[:, None] for t in (own, others, x, bias))
             return F.scaled_dot_product_attention(query, key, value, mask, scale=1)[:, 0]
         if kernel == "laplace":
-            return (logits - torch.cdist(own, others)).softmax(-1) @ x
+            return (logits - _distances(own, others)).softmax(-1) @ x
         return logits.where(self._near(own, others), -math.inf).softmax(-1) @ x
 
     def _near(self, own: Tensor, others: Tensor) -> Tensor:
         """(runs, N, N). No particle is without a neighbour, even if rounding parts it from itself."""
-        r, (_, n, dim) = torch.cdist(own, others), own.shape
+        r, (_, n, dim) = _distances(own, others), own.shape
         count = 1 if self.kappa else min(6 + 2 * dim, n // 4 + 1)
         reach = r.topk(count, largest=False, sorted=False).values.amax(-1, keepdim=True)
         return r <= (reach.clamp(min=1) if self.kappa else reach)
@@ -79,7 +86,7 @@ class Polarized(Variant):
         values, order = step.values[0].sort(stable=True)
         x = step.x[0, order[values.isfinite()].to(step.x.device)]
         scaled = (x - x[:1]) / step.scale.where(step.scale > 0, 1)
-        distances = torch.cdist(scaled, scaled).cpu()
+        distances = _distances(scaled, scaled).cpu()
         close = distances <= _SAME
         leads = ~close.tril(-1).any(1) & (close.sum(1) > 2)
         rows = [0, *(leads[1:].nonzero()[: step.x.shape[1] // 3, 0] + 1).tolist()]

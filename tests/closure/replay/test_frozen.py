@@ -188,7 +188,8 @@ def test_a_backbone_in_training_mode_ends_as_one_call_leaves_it(read):
 def test_no_hook_or_stand_in_is_left():
     model, (x, _) = nn.Sequential(frozen(), nn.Linear(5, 2)), data()
     check(model.parameters(), lambda: probe(model(x)))
-    assert not nn.modules.module._has_any_global_hook() and "forward" not in vars(copy.deepcopy(model)[0])
+    assert not (nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks)
+    assert "forward" not in vars(copy.deepcopy(model)[0])
 
 
 def in_a_row(count):

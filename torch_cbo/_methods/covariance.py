@@ -1,0 +1,48 @@
+"""CMA-ES as a method of the optimizer: `CBO(params, noise="covariance")`."""
+
+import torch
+from torch import Tensor
+
+from .._values import as_float64
+from .cma import CMA
+from .points import PointMethod
+
+DEFAULT_LR = 0.5
+_TIED_GROWTH, _LARGEST_TIED = 1.3, 1e3  # While all losses are equal, the Gaussian widens, up to this size.
+
+
+class Covariance(PointMethod):
+    """For one swarm. The Gaussian lies about the model's weights, in units of the exploration.
+
+    So a schedule for lr scales it, and weights that are changed from outside only shift it.
+    """
+
+    separable, follows_weights = False, True
+
+    def start(self) -> None:
+        unit = as_float64(self.context.scale)
+        self._keep(CMA(torch.zeros_like(unit), torch.ones_like(unit), 1.0, torch.Generator()), unit)
+
+    def _keep(self, cma: CMA, unit: Tensor) -> None:
+        state = {"shape": cma.shape, "size": as_float64(cma.size), "path": cma.path, "unit": unit}
+        # As bits, since libraries cast the floats in a state, or move them to devices that have no float64.
+        self.state = {name: tensor.contiguous()[None].view(torch.int64) for name, tensor in state.items()}
+
+    def tell(self, losses: Tensor) -> None:
+        context, state = self.context, {k: bits.view(torch.float64)[0] for k, bits in self.state.items()}
+        assert context.weights is not None
+        both = as_float64(torch.cat([context.weights[None], context.scale[None], self.x[0]]))
+        weights, unit, x = both[0], both[1], both[2:]
+        generator = torch.Generator().manual_seed(context.generator.initial_seed())
+        cma = CMA(torch.zeros_like(weights), state["shape"], float(state["size"]), generator)
+        cma.path, cma.n = state["path"].clone(), len(x)
+        if losses.min() == losses[losses.isfinite()].max():
+            cma.size *= _TIED_GROWTH if cma.deviations().max() < _LARGEST_TIED else 1
+        else:
+            # A weight that did not move, for lr=0 or by rounding, counts as one that has no effect.
+            cma.expect(((x - weights) / state["unit"]).where((x != weights).any(0), cma.draw(len(x))))
+            cma.tell(losses[0])
+        center, cma.consensus = weights + state["unit"] * cma.consensus, torch.zeros_like(weights)
+        new = torch.cat([center[None], center + unit * cma.ask()]).to(self.x.dtype).to(self.x.device)
+        self.consensus, self.x = new[None, :1], new[None, 1:]
+        self._keep(cma, unit)
