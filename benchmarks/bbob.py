@@ -24,7 +24,6 @@ from scipy.optimize import differential_evolution
 from torch_cbo import minimize
 
 TARGETS = np.logspace(2, -8, 51)
-LONG, SHORT = 10_000, 1_000  # Evaluations for each coordinate.
 GROUPS = {
     "separable": slice(0, 5),
     "moderate": slice(5, 9),
@@ -79,6 +78,13 @@ def cma_es(bipop: bool, problem: Problem, seed: int) -> None:
     )
 
 
+def lq_cma_es(problem: Problem, seed: int) -> None:
+    """pycma's CMA-ES with a quadratic model, which is slow. It is for short budgets."""
+    start = partial(np.random.default_rng(seed).uniform, -4, 4, problem.dim)
+    options = {"seed": seed, "verbose": -9, "verb_log": 0, "verb_disp": 0}
+    cma.fmin_lq_surr2(lambda x: float(problem(x)), start, 2, options, restarts=20)
+
+
 def evolution(problem: Problem, seed: int) -> None:
     """SciPy's defaults, but with no tolerance to stop it early, and restarted if it collapses."""
     options = {"tol": 0, "maxiter": 10**6, "vectorized": True, "updating": "deferred", "polish": False}
@@ -103,6 +109,7 @@ METHODS: dict[str, Callable[[Problem, int], None]] = {
     "torch_cbo": ours,
     "IPOP-CMA-ES": partial(cma_es, False),
     "BIPOP-CMA-ES": partial(cma_es, True),
+    "lq-CMA-ES": lq_cma_es,
     "SciPy-DE": evolution,
     "CBXpy": cbxpy,
 }
@@ -132,21 +139,23 @@ def evaluations(method: str, dim: int, budget: int) -> np.ndarray:
 
 
 def row(method: str, dim: int, curves: dict[str, np.ndarray]) -> list[str]:
-    met = curves[method] = evaluations(method, dim, LONG)
+    longest = max(args.budgets)
+    met = curves[method] = evaluations(method, dim, longest)
     # Only our plan depends on the budget. For the others, a short run is the start of a long one.
-    short = evaluations(method, dim, SHORT) if method == "torch_cbo" else met
-    groups = (f"{100 * np.mean(met[group] <= LONG):.0f}" for group in GROUPS.values())
+    runs = {
+        b: evaluations(method, dim, b) if method == "torch_cbo" and b < longest else met for b in args.budgets
+    }
+    shares = (f"{100 * np.mean(run <= budget):.1f}" for budget, run in runs.items())
     return [
         str(dim),
         method,
-        f"{100 * np.mean(short <= SHORT):.1f}",
-        f"{100 * np.mean(met <= LONG):.1f}",
-        *groups,
+        *shares,
+        *(f"{100 * np.mean(met[group] <= longest):.0f}" for group in GROUPS.values()),
     ]
 
 
 def draw(results: dict[int, dict[str, np.ndarray]], picture: Path) -> None:
-    size, budgets = (3 * len(results), 3.6), np.logspace(0, np.log10(LONG), 200)
+    size, budgets = (3 * len(results), 3.6), np.logspace(0, np.log10(max(args.budgets)), 200)
     figure, grid = plt.subplots(
         1, len(results), figsize=size, sharey=True, squeeze=False, layout="constrained"
     )
@@ -164,7 +173,10 @@ def draw(results: dict[int, dict[str, np.ndarray]], picture: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="+", default=[2, 5, 10, 20])
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument(
+        "--methods", nargs="+", choices=METHODS, default=[m for m in METHODS if m != "lq-CMA-ES"]
+    )
+    parser.add_argument("--budgets", type=int, nargs="+", default=[100, 1000, 10_000], help="over d")
     parser.add_argument("--validate", action="store_true", help="instances 1 to 5, to tune on, not 6 to 15")
     parser.add_argument("--workers", type=int, help="processes; one for each core if not given")
     parser.add_argument("--keep", type=Path, help="a folder of finished runs, which are not made again")
@@ -172,7 +184,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     results: dict[int, dict[str, np.ndarray]] = {dim: {} for dim in args.dims}
     table(
-        ["d", "method", "1,000·d", "10,000·d", *GROUPS],
+        ["d", "method", *(f"{budget:,}·d" for budget in args.budgets), *GROUPS],
         (row(method, dim, curves) for dim, curves in results.items() for method in args.methods),
     )
     if args.picture:

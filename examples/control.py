@@ -13,16 +13,19 @@ EPISODES = {"Swimmer-v5": 160, "HalfCheetah-v5": 640, "Hopper-v5": 640}
 SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
     "Swimmer-v5": {
         "CBO": {"standardise": False},
+        "covariance": {"standardise": False},
         "ARS": {"standardise": True, "step": 0.02, "noise": 0.1, "directions": 2, "top": 1},
         "CMA-ES": {"standardise": False, "sigma": 0.3, "population": 16},
     },
     "HalfCheetah-v5": {
         "CBO": {"standardise": True},
+        "covariance": {"standardise": True},
         "ARS": {"standardise": True, "step": 0.02, "noise": 0.03, "directions": 8, "top": 4},
         "CMA-ES": {"standardise": True, "sigma": 0.1, "population": 16},
     },
     "Hopper-v5": {
         "CBO": {"standardise": True},
+        "covariance": {"standardise": True},
         "ARS": {"standardise": True, "step": 0.02, "noise": 0.03, "directions": 8, "top": 4},
         "CMA-ES": {"standardise": True, "sigma": 0.03, "population": 16},
     },

@@ -57,7 +57,7 @@ def cbo(steps: int, seed: int, **settings: Any) -> np.ndarray:
     return optimizer.consensus.numpy()
 
 
-def cma_es(steps: int, seed: int, sigma: float = 0.3) -> np.ndarray:
+def cma_es(steps: int, seed: int, sigma: float = 1.0) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It asks for matplotlib.
         import cma
@@ -71,8 +71,9 @@ def cma_es(steps: int, seed: int, sigma: float = 0.3) -> np.ndarray:
     return strategy.result.xfavorite
 
 
+# Both first sizes were chosen on seeds 100 to 105.
 METHODS: dict[str, Callable[[int, int], np.ndarray]] = {
-    'CBO(noise="covariance")': lambda steps, seed: cbo(steps, seed, noise="covariance"),
+    'CBO(noise="covariance")': lambda steps, seed: cbo(steps, seed, noise="covariance", lr=2),
     "CBO's defaults": cbo,
     "pycma": cma_es,
 }

@@ -1,10 +1,10 @@
-"""Linear policies for Gymnasium's MuJoCo tasks, and three ways to train them. For control.py."""
+"""Linear policies for Gymnasium's MuJoCo tasks, and four ways to train them. For control.py."""
 
 import multiprocessing
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import gymnasium
@@ -120,4 +120,9 @@ def cma_es(simulator: Simulator, episodes: int, seed: int, sigma: float, populat
     return strategy.result.xfavorite
 
 
-METHODS: dict[str, Callable[..., np.ndarray]] = {"CBO": cbo, "ARS": ars, "CMA-ES": cma_es}
+METHODS: dict[str, Callable[..., np.ndarray]] = {
+    "CBO": cbo,
+    "covariance": partial(cbo, noise="covariance", lr=0.15),  # Chosen on Hopper's seeds 100 to 107.
+    "ARS": ars,
+    "CMA-ES": cma_es,
+}

@@ -88,7 +88,9 @@ class _Floor:
         values = (yield Sweep(center.repeat(count, 1))).tolist()
         is_noisy = _range(values) > _NOISE_SHARE * _range(descent.values[:count])
         gap = _CLEARLY - _share_lower(values, descent.values) if is_noisy else -0.5
-        self._spread = min(max(self._spread, descent.spread / 2) * math.exp(gap), START_SIZE)
+        self._spread = min(
+            max(self._spread or descent.spread, descent.spread / 2) * math.exp(2 * gap), START_SIZE
+        )
         if self._spread > descent.spread > 0:
             descent.cma.size *= self._spread / descent.spread
             self.is_holding = True
