@@ -13,8 +13,8 @@ from .schedules import Search, Stage, Sweep
 
 _COSTLY = 2000  # Evaluations for each coordinate. A larger budget says that fn is cheaper than a model.
 _MOST_COORDINATES = 40
-_AGREEMENT, _WITNESSES = 0.85, 15  # The rank correlation that the model must show, and on how many points.
-_LONGEST = 5.0  # Of a step to the model's minimum, in standard deviations.
+_AGREEMENT, _WITNESSES = 0.7, 15  # The rank correlation that the model must show, and on how many points.
+_LONGEST = 3.0  # Of a step to the model's minimum, in standard deviations.
 
 
 class Generation(NamedTuple):

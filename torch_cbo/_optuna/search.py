@@ -15,6 +15,7 @@ from .space import Space
 Record = dict[str, Any]
 _BUDGET = 1000  # For each coordinate. A sampler is not told the number of trials.
 _TOL = 1e-7
+_SCALE = 0.35  # Of each range, about its middle: users tend to centre a range on their guess.
 _MOST_REPEATS = 20  # Suggestions in a row that are answered from finished trials.
 
 
@@ -34,6 +35,12 @@ class Search:
             "tol": _TOL,
             "patience": None,
         }
+        highs = zip(space.bounds.ub, space.integrality, strict=True)
+        settings["x0"] = [high // 2 if is_whole else high / 2 for high, is_whole in highs]
+        settings["scale"] = [
+            _SCALE * (high + is_whole)
+            for high, is_whole in zip(space.bounds.ub, space.integrality, strict=True)
+        ]
         return Minimizer(space.bounds, integrality=space.integrality, seed=seed, noisy=False, **settings)
 
     @staticmethod
