@@ -103,6 +103,11 @@ def test_the_swimmer_learns_in_ten_steps(run):
     assert int(re.search(r"mean return (\d+)", output)[1]) > 200
 
 
+def test_the_pendulum_is_swung_up_with_covariance_noise(run):
+    output = run("pendulum.py", "--seeds", "1", "--steps", "60")
+    assert int(re.search(r"mean return (-\d+)", output)[1]) > -700
+
+
 def test_the_pretrained_encoder_is_tuned_by_both_methods(run, monkeypatch):
     import pretrained
     import questions

@@ -11,7 +11,7 @@ from accelerator import Accelerator
 from helpers import data, flat, last_losses, paths, put, small_net, trainable
 from torch import nn
 
-from torch_cbo import CBO, BlackBox, minimize, sample, schemes, variants
+from torch_cbo import CBO, BlackBox, Minimizer, minimize, sample, schemes, variants
 from torch_cbo._closure import batched, plan, scorer
 from torch_cbo._optim import settings as optimizer_settings
 
@@ -88,6 +88,7 @@ MODES = {
     "Mirror, decay": {"variant": variants.Mirror(), "weight_decay": 0.01},
     "Mirror on a sphere": {"variant": variants.Mirror("sphere", 3.0)},
     "Memory": {"variant": variants.Memory(inertia=0.2)},
+    "covariance": {"noise": "covariance", "lr": 0.06},
     "Heaviside": {"variant": variants.Heaviside()},
 }
 
@@ -328,6 +329,16 @@ def test_minimize_takes_bounds_on_the_device(fn, settings, least):
     high = torch.full((2,), 2.0, device=DEVICE)
     result = minimize(fn, (-high, high), max_evals=600, seed=0, **settings)
     assert result.fun == pytest.approx(least, abs=0.03)
+
+
+def test_a_minimizer_takes_bounds_and_values_on_the_device():
+    high = torch.full((2,), 2.0, device=DEVICE)
+    search = Minimizer((-high, high), max_evals=60, seed=0)
+    while not search.done:
+        points = search.ask(5)[1:]
+        search.tell(points, torch.stack([bowl(x) for x in points]))
+    search.load_state_dict(search.state_dict())
+    assert search.result.x.device == DEVICE and search.result.fun < 0.03
 
 
 def test_sample_takes_a_start_on_the_device():

@@ -2,6 +2,7 @@
 
 import io
 import math
+import pickle
 import random
 from pathlib import Path
 
@@ -160,6 +161,13 @@ def test_a_bad_tell_is_refused_and_changes_nothing(points, values, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         search.tell(points, values)
     assert same(finish(search), finish(twin))
+
+
+def test_a_pickle_goes_on_as_the_original_does():
+    search = Minimizer(BOX, max_evals=60)
+    search.tell(points := search.ask(), points.square().sum(1, keepdim=True))
+    assert b"_minimize" not in (stored := pickle.dumps(search)).replace(b"minimizer_format", b"")
+    assert same(finish(pickle.loads(stored)), finish(search))
 
 
 def test_ctrl_c_inside_tell_loses_nothing():

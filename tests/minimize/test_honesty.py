@@ -23,6 +23,14 @@ def test_a_start_in_a_vast_box_is_no_success_by_itself(half, budget, noise):
     assert budget < 10_000 or noise or sum(result.success for result in results) >= 2
 
 
+@pytest.mark.parametrize("options", [{"patience": 5}, {"gamma": 0.5, "zeta": 0.3}], ids=str)
+def test_a_start_that_nothing_came_near_is_no_success(options):
+    result = minimize(
+        lambda x: rosen(x.numpy().T), [(-1e9, 1e9)] * 2, x0=[0, 0], batched=True, seed=0, **options
+    )
+    assert result.fun == 1 and not result.success and "Nothing beat x0" in result.message
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_success_with_integers_and_constraints_is_the_best_choice(seed):
     random = np.random.default_rng(seed)

@@ -17,7 +17,7 @@ class Covariance(PointMethod):
     So a schedule for lr scales it, and weights that are changed from outside only shift it.
     """
 
-    separable, follows_weights = False, True
+    separable, follows_weights, checks_answer = False, True, True
 
     def start(self) -> None:
         unit = as_float64(self.context.scale)
@@ -43,6 +43,11 @@ class Covariance(PointMethod):
             cma.expect(((x - weights) / state["unit"]).where((x != weights).any(0), cma.draw(len(x))))
             cma.tell(losses[0])
         center, cma.consensus = weights + state["unit"] * cma.consensus, torch.zeros_like(weights)
-        new = torch.cat([center[None], center + unit * cma.ask()]).to(self.x.dtype).to(self.x.device)
+        new = torch.cat([center[None], center + unit * cma.ask()]).to(self.x.dtype)
+        if not new.isfinite().all():
+            raise FloatingPointError(
+                'noise="covariance" gave weights that are not finite. Nothing was changed.'
+            )
+        new = new.to(self.x.device)
         self.consensus, self.x = new[None, :1], new[None, 1:]
         self._keep(cma, unit)

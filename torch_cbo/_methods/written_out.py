@@ -93,7 +93,7 @@ class WrittenOut(SwarmMethod):
         # The first weights that it asked for made its consensus. They need not be those of `losses`.
         self.weights = used[0] if used else self.weighting(losses)
         answer, is_safe, self._is_safe = method.answer(), self._is_safe, False
-        if not (is_safe or answer.isfinite().all()):
+        if not (is_safe or method.checks_answer or answer.isfinite().all()):
             raise FloatingPointError(f"{self.name} gave weights that are not finite. Nothing was changed.")
         self.swarm = replace(
             swarm.placed(method.ask()[0], swarm.unflattened(answer[0, 0])), steps=swarm.steps + 1

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -15,6 +16,7 @@ from .._values import as_float64
 from ..schemes import Scheme
 from ..variants import Variant
 from . import forms
+from .arguments import Setup
 from .calls import number_of
 from .domain import Domain
 from .journal import Event, Journal, Kind
@@ -23,7 +25,6 @@ from .pending import Pending
 from .problem import NoFunction
 from .region import Region, numbers
 from .result import MinimizeResult
-from .setup import Setup
 
 
 class Minimizer:
@@ -66,6 +67,7 @@ class Minimizer:
         callback: Callable[[MinimizeResult], Any] | None = None,
         history: bool = False,
     ) -> None:
+        self._arguments = {name: value for name, value in locals().items() if name != "self"}  # To pickle.
         self._setup = Setup.of(
             Region.of(bounds, x0, scale, integrality),
             constraints,
@@ -112,7 +114,7 @@ class Minimizer:
 
     def _tell(self, kind: Kind, points: Any, values: Any) -> None:
         rows = self._checked(points)
-        values = values.tolist() if hasattr(values, "tolist") else values
+        values = values.reshape(-1).tolist() if hasattr(values, "reshape") else values
         given = list(values) if hasattr(values, "__iter__") else [values]
         if len(given) != len(rows):
             raise ValueError(f"tell got {len(given)} value(s) for {len(rows)} point(s). Give one for each.")
@@ -165,8 +167,10 @@ class Minimizer:
             "maximize": self._setup.stopping.sign < 0,
         }
 
-    def __getstate__(self) -> dict[str, Any]:
-        raise TypeError("A Minimizer cannot be pickled or copied. Use state_dict() and load_state_dict().")
+    def __reduce__(self) -> Any:
+        return partial(type(self), **self._arguments), (), self.state_dict()
+
+    __setstate__ = load_state_dict
 
     @torch.no_grad()
     def _begin(self, journal: Journal) -> Pending:

@@ -9,6 +9,11 @@ from .._values import as_float64
 from .region import Region
 
 
+def unit_about(x: Tensor, width: Tensor) -> Tensor:
+    """The length against which a swarm has settled at x: the width, unless that dwarfs x."""
+    return width.minimum(10 * x.abs().clamp_(min=1)).masked_fill_(width == 0, 1)
+
+
 @dataclass(frozen=True)
 class Domain:
     """Each tensor is (d,). `width` is the unit in which the spread of a swarm is measured.

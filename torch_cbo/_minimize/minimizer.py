@@ -13,13 +13,13 @@ from .._core.step import step
 from ..schemes import Scheme
 from ..variants import Variant
 from . import forms
+from .arguments import Setup
 from .calls import Call, checked_args, pool
 from .objective import Objective
 from .options import Options
 from .problem import Problem
 from .region import Region
 from .result import MinimizeResult
-from .setup import Setup
 from .tracker import Runs
 
 

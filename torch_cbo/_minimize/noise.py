@@ -1,4 +1,4 @@
-"""Noisy functions: noticing them, a schedule for them, and an honest estimate at its end.
+"""The schedule for a noisy function, and an honest estimate at its end.
 
 Ranks among more particles average out more noise, so the swarm doubles whenever its values stop falling, as
 in the population control of Hellwig and Beyer.
@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from .._methods.cma import least_swarm
-from .._values import precision_of, rounding_of
-from .descent import START_SIZE, Descent, End, evaluate_start
+from .descent import START_SIZE, Descent, End
 from .population import Screened
-from .schedules import Schedule, Search, Stage, Sweep
+from .schedules import Search, Stage, Sweep
 from .tracker import INFEASIBLE, Ending, Estimate
 
 _FALLING = 0.7  # The share of pairs of an earlier and a later value in which the later must be lower.
@@ -24,49 +23,6 @@ _NOISE_SHARE = 0.1  # once noise makes this share of the range of their values.
 _WIDENING = 5.0
 _MOST_REPEATS = 100  # Of the last point.
 _ROUNDS = 4  # Sweeps between two looks at the trend.
-
-
-def differ(first: float, second: float, typical: float = 0.0) -> bool:
-    """By more than rounding, which may be that of terms of a `typical` size. A failure is no noise."""
-    pair = [first, second]
-    allowed = max(rounding_of(pair), 4 * precision_of(pair) * typical)
-    return max(pair) < INFEASIBLE and abs(first - second) > allowed
-
-
-def noticing_noise(schedule: Schedule, run: Search) -> Stage[Ending]:
-    """Follows `schedule`, and now and then adds the best point to a sweep, until that gets another value."""
-    tracker, steps = run.tracker, schedule(run)
-    if run.stopping.noisy is False:
-        return (yield from steps)
-    if run.stopping.noisy:
-        yield from evaluate_start(run, least_swarm(run.dim))
-        return (yield from _under_noise(run))
-    values = yield next(steps)
-    known = sorted(value for value in values.tolist() if value < INFEASIBLE)
-    typical, checked, checked_at = abs(known[len(known) // 4]) if known else 0.0, tracker.x, 0
-    while True:
-        try:
-            sweep = steps.send(values)
-        except StopIteration as stop:
-            return stop.value
-        # A lucky draw stays the best for long.
-        lingers = tracker.stalled >= 10 and tracker.x is not checked and not run.domain.is_discrete
-        is_due = tracker.nfev >= (1.3 if lingers else 4) * checked_at and tracker.fun < INFEASIBLE
-        count, copies = len(sweep.points), 1 if checked_at else 2
-        if not is_due or count + copies > tracker.left:
-            values = yield sweep
-            continue
-        checked, checked_at, fun = tracker.x, tracker.nfev, tracker.fun
-        longer = replace(sweep, points=torch.cat([sweep.points, run.best.expand(copies, -1)]))
-        values = yield longer
-        values, again = values[:count], values[count:].tolist()
-        if differ(again[0], again[-1]) or differ(fun, again[0], typical):
-            tracker.estimate = Estimate(
-                checked, min(again[0], again[-1], key=math.isinf), "one more value at x"
-            )
-            return (yield from _under_noise(run))
-        sweep.points, sweep.substitutes = longer.points[:count], longer.substitutes
-        sweep.missing = None if longer.missing is None else longer.missing[:count]
 
 
 @dataclass
@@ -100,7 +56,7 @@ def _range(values: list[float]) -> float:
     return max(values) - min(values)
 
 
-def _under_noise(run: Search) -> Stage[Ending]:
+def under_noise(run: Search) -> Stage[Ending]:
     tracker, n = run.tracker, least_swarm(run.dim)
     repeats = min(max(run.stopping.budget // 40, 4), _MOST_REPEATS, tracker.left)
     descent, best = Descent(run, run.best, math.inf, START_SIZE), None

@@ -18,7 +18,7 @@ from ..variants import Variant
 from .descent import one_descent
 from .domain import Domain
 from .integers import without_repeats
-from .noise import noticing_noise
+from .noise_check import noticing_noise
 from .problem import Problem
 from .restarts import restarts
 from .schedules import Schedule, ScheduledRuns, Search

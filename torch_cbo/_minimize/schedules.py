@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._values import as_float64
-from .domain import Domain
+from .domain import Domain, unit_about
 from .tracker import Ending, Others, Scored, Stopping, Tracker
 
 _SETTLED_WITHIN = 1e-3  # In `Search.unit`.
@@ -64,9 +64,7 @@ class Search:
         return self.domain.rounded(points).to(self._like)
 
     def unit(self) -> Tensor:
-        """The length against which a swarm has settled: the width, unless that dwarfs the best point."""
-        width = self.domain.width
-        return width.minimum(10 * self.best.abs().clamp_(min=1)).masked_fill_(width == 0, 1)
+        return unit_about(self.best, self.domain.width)
 
     def distance(self, x: Tensor) -> float:
         """From the best point, as a root mean square in `unit`."""
@@ -135,6 +133,7 @@ class ScheduledRuns:
                 ending = stop.value
             if ending is None and patience and tracker.stalled >= patience and tracker.fun < math.inf:
                 ending = run.stopping.stall(patience)
+                ending = ending if run.settled else tracker.unless_stuck_at_x0(ending, points)
             tracker.report(ending, points, partial(self._consensus, run, sweep.consensus, points, scores))
             if tracker.result is None:
                 going.append((run, steps, following))

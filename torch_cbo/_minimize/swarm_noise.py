@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from .noise import differ
+from .noise_check import differ
 from .tracker import INFEASIBLE, Ending, Estimate, Tracker
 
 _CLOSE = 1e-3  # A spread at which the particles' values count as values of one point.

@@ -120,6 +120,9 @@ class SwarmRuns:
             gaps = swarms - domain.rounded(consensus)
             for row, (tracker, spread) in enumerate(zip(going, domain.spread(gaps).tolist(), strict=True)):
                 ending = self._spent(gaps[row]) if is_spent else self._ending(tracker, spread, gaps[row])
+                ending = (
+                    tracker.unless_stuck_at_x0(ending, swarms[row]) if ending and ending.success else ending
+                )
                 noise, center = self._noise[tracker], partial(_row_of, domain, answer, row)
                 if ending and tracker.left > 0 and noise.is_suspected(values[row], spread):
                     best, value = tracker.x, tracker.fun

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.step import Method
-from .domain import Domain
+from .domain import Domain, unit_about
 from .feasible import FeasibleSet
 from .result import MinimizeResult
 
@@ -108,6 +108,14 @@ class Tracker:
         0 below other values is no penalty: it is how a loss says that all is well.
         """
         return self.fun == self._level and not (self.fun == 0 and self.varied)
+
+    def unless_stuck_at_x0(self, ending: Ending, points: Tensor) -> Ending:
+        """It is no success that nothing beat the start, if the last points did not look closely about it."""
+        x0, width = self._domain.x0, self._domain.width
+        if x0 is None or not (x0 == self.x).all(-1).any():
+            return ending
+        gaps = ((points - self.x) / unit_about(self.x, width)).square().mean(-1).sqrt()
+        return ending if gaps.median() <= 1e-3 else Ending(False, f"{ending.message} Nothing beat x0.")
 
     def enter(self, points: Tensor, values: Tensor, scattered: bool, others: Others | None = None) -> None:
         """A sweep. `scattered` says that the points were drawn from the whole region."""

@@ -17,7 +17,7 @@ _DIRECT = "donot_use_mm_for_euclid_dist"
 
 def _distances(one: Tensor, other: Tensor) -> Tensor:
     """A matrix product is faster, but loses short distances between points that are far from 0."""
-    is_near = one.is_cpu and one.abs().max() * torch.finfo(one.dtype).eps ** 0.5 < 0.1 * _SAME
+    is_near = one.is_cpu and one.numel() and one.abs().max() * torch.finfo(one.dtype).eps ** 0.5 < 0.1 * _SAME
     return torch.cdist(one, other, compute_mode="use_mm_for_euclid_dist" if is_near else _DIRECT)
 
 
