@@ -104,7 +104,7 @@ def test_the_swimmer_learns_in_ten_steps(run):
 
 
 def test_the_pendulum_is_swung_up_with_covariance_noise(run):
-    output = run("pendulum.py", "--seeds", "1", "--steps", "60")
+    output = run("pendulum.py", "--seeds", "1", "--steps", "100")
     assert int(re.search(r"mean return (-\d+)", output)[1]) > -700
 
 

@@ -110,6 +110,32 @@ def test_the_papers_scheme_takes_the_papers_step():
     torch.testing.assert_close(after.particles, consensus + 0.25 * (before.particles - consensus))
 
 
+def test_zeta_may_follow_a_schedule():
+    options = {"x0": torch.randn(6, 3).double(), "gamma": 0.5, "beta": 0.1, "history": True, "seed": 0}
+    states = minimize(bowl, zeta=lambda step: 0.3 * (step == 1), max_steps=4, **options).history
+    pairs = zip(states, states[1:], strict=False)
+    assert [torch.allclose(b.particles, (a.particles + a.consensus) / 2) for a, b in pairs] == [
+        True,
+        False,
+        True,
+    ]
+
+
+@pytest.mark.parametrize("options, steps", [({}, 7), ({"n_particles": 9000, "gamma": 0.1}, 5)])
+def test_max_steps_ends_a_run_and_the_default_budget_makes_room_for_it(options, steps):
+    result = minimize(bowl, BOX, max_steps=steps, batched=True, seed=0, **options)
+    assert result.nit == steps and "max_steps" in result.message and not result.success
+
+
+@pytest.mark.parametrize("noise", [None, "shared"])
+def test_each_run_may_have_a_swarm_of_its_own(noise):
+    starts = torch.randn(3, 5, 2).double()
+    results = minimize(bowl, x0=starts, runs=3, noise=noise, max_steps=2, history=True)
+    assert torch.equal(torch.stack([result.history[0].particles for result in results]), starts)
+    with pytest.raises(ValueError, match="3 swarms, but runs=2"):
+        minimize(bowl, x0=starts, runs=2)
+
+
 def test_isotropic_noise_scales_with_the_whole_gap():
     before, after = first_step(noise="isotropic", gamma=0.5, zeta=0.1)
     gaps = before.particles - before.consensus

@@ -32,6 +32,7 @@ class Setup:
         options: Options,
         *,
         max_evals: int | None,
+        max_steps: int | None,
         seed: int | None,
         maximize: bool,
         noisy: bool | None,
@@ -48,10 +49,20 @@ class Setup:
         sweeps: float | None = None
         if patience != "auto":
             sweeps = math.inf if patience is None else _checks.whole("patience", patience, 1)
+        budget = 10_000 * len(region.low) if max_evals is None else _checks.whole("max_evals", max_evals, 1)
+        if max_steps is not None:
+            max_steps = _checks.whole("max_steps", max_steps, 1)
+            if max_evals is None:  # Room for all the steps, where the swarm's size is known.
+                starts = 1 if region.x0 is None else region.x0.numel() // len(region.low) // region.swarms
+                size = (
+                    starts
+                    if options.n_particles is None
+                    else _checks.whole("n_particles", options.n_particles)
+                )
+                budget = max(budget, size * (max_steps + 1))
         stopping = Stopping(
-            budget=10_000 * len(region.low)
-            if max_evals is None
-            else _checks.whole("max_evals", max_evals, 1),
+            budget=budget,
+            most_sweeps=max_steps,
             tol=None if tol is None else _checks.number("tol", tol, 0),
             patience=sweeps,
             callback=callback,

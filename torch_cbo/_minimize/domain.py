@@ -27,6 +27,7 @@ class Domain:
     high: Tensor
     whole: Tensor | None
     closed: bool  # Whether every bound is finite.
+    swarms: int = 1  # As in `Region`.
 
     @staticmethod
     def of(region: Region, dtype: torch.dtype, device: torch.device) -> "Domain":
@@ -49,7 +50,17 @@ class Domain:
             high.to(device),
             None if whole is None else whole.to(device),
             bool((high - low).isfinite().all()),
+            region.swarms,
         )
+
+    def of_run(self, run: int) -> "Domain":
+        return (
+            self if self.x0 is None or self.swarms == 1 else replace(self, x0=self._starts()[run], swarms=1)
+        )
+
+    def _starts(self) -> Tensor:
+        assert self.x0 is not None
+        return self.x0.reshape(self.swarms, -1, len(self.width))
 
     def exact(self) -> "Domain":
         """The same, in float64 on the CPU."""
@@ -65,7 +76,7 @@ class Domain:
     @property
     def start_size(self) -> int | None:
         """The number of start points, if a swarm of them was given."""
-        return len(self.x0) if self.x0 is not None and self.x0.dim() == 2 and len(self.x0) > 1 else None
+        return None if self.x0 is None or (count := self._starts().shape[1]) == 1 else count
 
     @property
     def is_point(self) -> bool:
@@ -81,10 +92,10 @@ class Domain:
         if self.x0 is None:
             return self.scatter((runs, n), generator)
         if self.start_size:
-            return self.x0.repeat(runs, 1, 1)
+            return self._starts().expand(runs, -1, -1).clone()
         points = self.width.new_empty(runs, n, len(self.width))
         points.normal_(generator=generator)[:, 0] = 0
-        return self.confine(self.x0 + self.width * points)
+        return self.confine(self._starts() + self.width * points)
 
     def scatter(self, count: tuple[int, ...], generator: Generator) -> Tensor:
         """(*count, d), from anywhere that the minimum may be: the box, and every scale about x0."""

@@ -39,6 +39,7 @@ def minimize(  # type: ignore[misc]
     integrality: Any = None,
     constraints: Any = None,
     max_evals: int | None = None,
+    max_steps: int | None = None,
     seed: int | None = None,
     maximize: bool = False,
     noisy: bool | None = None,
@@ -47,7 +48,7 @@ def minimize(  # type: ignore[misc]
     workers: int | Callable[..., Any] = 1,
     n_particles: int | None = None,
     gamma: float | None = None,
-    zeta: float | None = None,
+    zeta: float | Callable[[int], float] | None = None,
     beta: float | Callable[[int], float] | None = None,
     noise: Literal["independent", "shared", "isotropic", "covariance"] | None = None,
     scheme: Scheme | None = None,
@@ -72,13 +73,15 @@ def minimize(  # type: ignore[misc]
             arrays. A point where it is None, NaN or infinite gets no weight.
         bounds: (low, high), each a number or d of them; or d pairs; or a scipy.optimize.Bounds. With x0, an
             end may be infinite. fn is never called outside them.
-        x0: A start point, or a swarm of them (n, d), in place of `bounds` or within them.
+        x0: A start point, or a swarm of them (n, d), in place of `bounds` or within them. With `runs`, also
+            a swarm for each run, (runs, n, d).
         scale: How widely the particles start about x0: half the box's width if not given, or 1 with no box.
         args: More arguments, for fn(x, *args).
         integrality: For each coordinate, whether it takes only integers.
         constraints: SciPy's NonlinearConstraint, LinearConstraint, Bounds or dict, or a list of those. fn is
             called only where they hold.
         max_evals: The most points that a run evaluates; 10,000 d if not given.
+        max_steps: The most sweeps that a run makes. A sweep scores the swarm once, and moves it.
         seed: None takes one draw from torch's generator.
         maximize: Seek the highest value.
         noisy: Whether fn gives different values at one point. None finds out, from a few repeated points.
@@ -88,7 +91,8 @@ def minimize(  # type: ignore[misc]
         workers: Processes that share the points, or -1 for one a core, or a function like `map`.
         n_particles: N; chosen from the budget if not given.
         gamma: The drift γ; 0.01 if not given.
-        zeta: The noise ζ; 1 if not given, or 1/√d for isotropic noise.
+        zeta: The noise ζ, or a function from the step's index to ζ; 1 if not given, or 1/√d for isotropic
+            noise.
         beta: β, or a function from the step's index to β. None is the limit of large β: the best particle
             takes all the weight.
         noise: "independent", one η for each particle and coordinate; or "shared" by the particles, as in the
@@ -109,10 +113,11 @@ def minimize(  # type: ignore[misc]
     args = checked_args(fn, args, batched, workers)
     count = 1 if runs is None else _checks.whole("runs", runs, 1)
     setup = Setup.of(
-        Region.of(bounds, x0, scale, integrality),
+        Region.of(bounds, x0, scale, integrality, runs),
         constraints,
         Options(n_particles, gamma, zeta, beta, noise, scheme, batch_size, variant),
         max_evals=max_evals,
+        max_steps=max_steps,
         seed=seed,
         maximize=maximize,
         noisy=noisy,

@@ -34,7 +34,7 @@ class Options:
 
     n_particles: int | None
     gamma: float | None
-    zeta: float | None
+    zeta: float | Callable[[int], float] | None
     beta: float | Callable[[int], float] | None
     noise: str | None
     scheme: Scheme | None
@@ -69,7 +69,7 @@ class Options:
         generators = (generator_for((seed, k), torch.device("cpu")) for k in range(runs))
         if domain.is_discrete:
             schedule = partial(without_repeats, schedule)
-        searches = [Search(domain, stopping, generator) for generator in generators]
+        searches = [Search(domain.of_run(k), stopping, generator) for k, generator in enumerate(generators)]
         return ScheduledRuns(partial(noticing_noise, schedule), searches, domain)
 
     def _of_swarm(self, domain: Domain, stopping: Stopping, usual: dict[str, Any]) -> SwarmOptions:
@@ -81,7 +81,11 @@ class Options:
         if group is not None and n % group:
             raise ValueError(f"batch_size={group} must divide n_particles={n}.")
         zeta = usual.get("zeta", _ZETA) / math.sqrt(len(domain.width) if self.noise == "isotropic" else 1)
-        scheme = _choose(self.scheme, self.gamma, self.zeta, (usual.get("gamma", _GAMMA), zeta))
+
+        def scheme(index: int) -> Scheme:
+            given = _checks.scheduled("zeta", self.zeta, index) if callable(self.zeta) else self.zeta
+            return _choose(self.scheme, self.gamma, given, (usual.get("gamma", _GAMMA), zeta))
+
         by_median = self.variant is not None or stopping.feasible is not None or callable(self.beta)
         return SwarmOptions(n, scheme, self.noise or "independent", self.beta, group, by_median)
 

@@ -28,7 +28,7 @@ def numbers(name: str, value: Any, dims: int = 1, finite: bool = True) -> Tensor
     except (TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise TypeError(f"{name} must be a number or a sequence of numbers, got {value!r}.") from error
     if values.dim() > dims or not values.numel():
-        allowed = "(d,) or (n, d)" if dims == 2 else "(d,)"
+        allowed = " or ".join(["(d,)", "(n, d)", "(runs, n, d)"][:dims])
         raise ValueError(
             f"{name} must have shape {allowed}, a value for each coordinate; got {_shape(values)}."
         )
@@ -49,14 +49,21 @@ class Region:
     dtype: torch.dtype | None  # That of the user's tensors or arrays, if any.
     device: torch.device
     scipy: bool
+    swarms: int = 1  # Runs that have a start of their own. Their rows follow each other in x0.
 
     @staticmethod
-    def of(bounds: Any, x0: Any = None, scale: Any = None, integrality: Any = None) -> "Region":
+    def of(
+        bounds: Any, x0: Any = None, scale: Any = None, integrality: Any = None, runs: int | None = None
+    ) -> "Region":
         if bounds is None and x0 is None:
             raise ValueError("minimize needs bounds=(low, high), or a start point x0, or both.")
         if scale is not None and x0 is None:
             raise ValueError(f"scale={scale!r} is the spread about x0, so it needs x0.")
-        start = None if x0 is None else numbers("x0", x0, dims=2)
+        start, swarms = None if x0 is None else numbers("x0", x0, dims=2 if runs is None else 3), 1
+        if start is not None and start.dim() == 3:
+            if (swarms := len(start)) != runs:
+                raise ValueError(f"x0 of {_shape(start)} holds {swarms} swarms, but runs={runs}.")
+            start = start.flatten(0, 1)
         width = None if scale is None else numbers("scale", scale)
         whole = None if integrality is None else numbers("integrality", integrality) != 0
         whole = whole[0] if whole is not None and whole.shape == (1,) else whole  # As SciPy broadcasts it.
@@ -74,7 +81,7 @@ class Region:
         low, high = low.expand(dim), high.expand(dim)
         start, width, whole = (v if v is None or v.dim() else v.expand(dim) for v in (start, width, whole))
         whole = whole if whole is not None and whole.any() else None
-        region = Region(low, high, start, width, whole, *_kind(*box[:2], x0, scale), box.scipy)
+        region = Region(low, high, start, width, whole, *_kind(*box[:2], x0, scale), box.scipy, swarms)
         region._check()
         return region
 

@@ -134,6 +134,8 @@ class ScheduledRuns:
             if ending is None and patience and tracker.stalled >= patience and tracker.fun < math.inf:
                 ending = run.stopping.stall(patience)
                 ending = ending if run.settled else tracker.unless_stuck_at_x0(ending, points)
+            if ending is None and tracker.nit == run.stopping.most_sweeps:
+                ending = run.stopping.out_of_steps(run.spent().success)
             tracker.report(ending, points, partial(self._consensus, run, sweep.consensus, points, scores))
             if tracker.result is None:
                 going.append((run, steps, following))

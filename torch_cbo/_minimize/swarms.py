@@ -37,7 +37,7 @@ class _Spent(Exception):
 @dataclass(frozen=True)
 class SwarmOptions:
     n_particles: int
-    scheme: Scheme
+    scheme: Callable[[int], Scheme]  # Of the step's index.
     noise: str
     beta: float | Callable[[int], float] | None
     group: int | None
@@ -68,12 +68,12 @@ class SwarmRuns:
         options, domain = self._options, self._domain
         beta = None if options.beta is None else _checks.scheduled("beta", options.beta, index)
         return Context(
-            scheme=options.scheme,
+            scheme=options.scheme(index),
             noise=options.noise,
             beta=beta,
             weighting=with_beta(beta, best_alone),
             index=index,
-            total=self._stopping.budget // options.n_particles,
+            total=min(self._stopping.budget // options.n_particles, self._stopping.most_sweeps or 2**62),
             scale=domain.width,
             low=domain.low,
             high=domain.high,
@@ -147,6 +147,8 @@ class SwarmRuns:
             return stopping.consensus(tol)
         if tracker.fun < math.inf and tracker.stalled >= patience:
             return stopping.stall(patience)
+        if tracker.nit == stopping.most_sweeps:
+            return stopping.out_of_steps()
         return self._spent(gaps) if len(gaps) * (1 + self._method.finds_minima) > tracker.left else None
 
     def _spent(self, gaps: Tensor) -> Ending:

@@ -58,6 +58,7 @@ class Stopping:
     feasible: FeasibleSet | None = None
     noisy: bool | None = False
     sign: float = 1.0  # The runs minimise fn times this.
+    most_sweeps: int | None = None
     workers: int = 1  # Points that fn is given at the same time.
 
     def is_stopped_by_callback(self, result: MinimizeResult) -> bool:
@@ -71,6 +72,9 @@ class Stopping:
 
     def stall(self, patience: float) -> Ending:
         return Ending(True, f"The search stalled: no better value in patience={patience} sweeps.")
+
+    def out_of_steps(self, success: bool = False) -> Ending:
+        return Ending(success, f"Stopped after max_steps={self.most_sweeps} sweeps.")
 
     def spent(self) -> Ending:
         return Ending(False, f"The budget is spent: another sweep would pass max_evals={self.budget}.")
