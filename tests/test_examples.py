@@ -95,7 +95,7 @@ def test_the_returns_of_the_control_example_do_not_depend_on_its_processes(run):
     arguments = "control.py", "--tasks", "Hopper-v5", "--seeds", "0", "--episodes", "48", "--processes"
     output = run(*arguments, "2")
     returns = re.findall(r"mean return (\d+)", output)
-    assert len(returns) == len(set(returns)) == 3 and output == run(*arguments, "1")
+    assert len(returns) == len(set(returns)) == 4 and output == run(*arguments, "1")
 
 
 def test_the_swimmer_learns_in_ten_steps(run):

@@ -48,7 +48,7 @@ def test_x_is_far_closer_than_the_noise_and_fun_is_its_mean(noise, seed):
         {"max_evals": 15},
         {"callback": lambda run: run.nfev > 800},
     ],
-    ids=str,
+    ids="-".join,
 )
 def test_no_kind_of_run_reports_its_luckiest_draw(options):
     results = [solve(seed=seed, **options) for seed in range(3)]

@@ -112,7 +112,7 @@ def _descend(run: Search, descent: Descent, n: int, reserve: int, is_first: bool
             tracker.estimate = Estimate(near, medians[-1], "the median of the last sweep")
         has_room = tracker.left - reserve >= 3 * n * _window(run.dim, 2 * n)
         if end is not End.SLOW or (level_since is not None and has_room):
-            is_level = level_since is not None or end in (End.CONSENSUS, End.FLAT)
+            is_level = level_since is not None or end in (End.CONSENSUS, End.FLAT) or descent.spread < 1e-4
             return _Candidate(x, is_level and descent.spread < 0.1 and _has_fallen(descent))
 
 
