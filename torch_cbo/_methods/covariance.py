@@ -1,5 +1,7 @@
 """CMA-ES as a method of the optimizer: `CBO(params, noise="covariance")`."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,12 @@ from .points import PointMethod
 
 DEFAULT_LR = 0.5
 _TIED_GROWTH, _LARGEST_TIED = 1.3, 1e3  # While all losses are equal, the Gaussian widens, up to this size.
+
+
+def refuse(names: Iterable[str]) -> None:
+    """Raises for the first of these settings, which were given beside noise="covariance"."""
+    for name in names:
+        raise ValueError(f'noise="covariance" sets its own drift, size and weights, so it takes no {name}.')
 
 
 class Covariance(PointMethod):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._core.noise import generator_for
+from .._core.weighting import worst_if_not_finite
 from .._values import as_float64
 from ..schemes import Scheme
 from ..variants import Variant
@@ -196,7 +197,7 @@ class Minimizer:
         if event.kind is Kind.ASK:
             return pending.ask(event.count or None)
         assert event.points is not None and event.values is not None
-        values = (self._setup.stopping.sign * event.values).nan_to_num(math.inf, math.inf, math.inf)
+        values = worst_if_not_finite(self._setup.stopping.sign * event.values)
         return pending.tell(
             event.points.to(self._domain.width.dtype), values.tolist(), event.kind is Kind.KNOW
         )

@@ -10,16 +10,11 @@ from torch import Generator, Tensor
 
 from .._values import as_float64
 from .domain import Domain
-from .schedules import Schedule, Search, Stage, Sweep
+from .schedules import Key, Schedule, Search, Stage, Sweep, keys_of
 from .tracker import Ending
 
-Key = tuple[float, ...]
 _MOST_IDLE = 20  # Sweeps in a row with nothing new, after which as many new points are scored.
 _CHEAP_PROOF = 4  # The rest of the space is scored too if it is at most so many times what has been.
-
-
-def keys_of(points: Tensor) -> list[Key]:
-    return list(map(tuple, points.tolist()))
 
 
 def size_of(domain: Domain) -> float:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._methods.cma import least_swarm
+from .._values import as_float64
 from .descent import START_SIZE, Descent, End
 from .population import Screened
 from .schedules import Search, Stage, Sweep
@@ -130,7 +131,7 @@ def _falls(values: list[float]) -> bool:
 
 def _share_lower(values: list[float], others: list[float]) -> float:
     """Mann and Whitney's statistic, which no outlier can sway."""
-    mine, theirs = (torch.tensor(each, dtype=torch.float64, device="cpu") for each in (values, others))
+    mine, theirs = as_float64(values), as_float64(others)
     return float((theirs[:, None] - mine).sign().nan_to_num(0).mean() + 1) / 2
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from .._methods.cma import least_swarm
 from .._values import precision_of, rounding_of
@@ -11,6 +12,16 @@ from .descent import evaluate_start
 from .noise import under_noise
 from .schedules import Schedule, Search, Stage
 from .tracker import INFEASIBLE, Ending, Estimate
+
+
+def known_values(values: Tensor) -> list[float]:
+    """Those that fn gave, in order."""
+    return sorted(value for value in values.tolist() if value < INFEASIBLE)
+
+
+def typical_size(ranked: list[float]) -> float:
+    """That of the lower quartile."""
+    return abs(ranked[len(ranked) // 4]) if ranked else 0.0
 
 
 def differ(first: float, second: float, typical: float = 0.0) -> bool:
@@ -29,8 +40,7 @@ def noticing_noise(schedule: Schedule, run: Search) -> Stage[Ending]:
         yield from evaluate_start(run, least_swarm(run.dim))
         return (yield from under_noise(run))
     values = yield next(steps)
-    known = sorted(value for value in values.tolist() if value < INFEASIBLE)
-    typical, checked, checked_at = abs(known[len(known) // 4]) if known else 0.0, tracker.x, 0
+    typical, checked, checked_at = typical_size(known_values(values)), tracker.x, 0
     while True:
         try:
             sweep = steps.send(values)

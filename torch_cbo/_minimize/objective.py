@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._closure.notices import why_unbatchable
+from .._core.weighting import worst_if_not_finite
 from .._process import eager_and_silent
 from .._values import as_float64
 from .calls import Call, Map, Remote, number_of
@@ -34,14 +35,14 @@ class Objective:
 
     def __call__(self, points: Tensor) -> Tensor:
         self._points, self._done = points, []
-        values = self._evaluate(points).nan_to_num(math.inf, math.inf, math.inf)
+        values = worst_if_not_finite(self._evaluate(points))
         self._call.is_accepted, self._done = True, []
         return values
 
     def unfinished(self) -> Scored | None:
         if not self._done:
             return None
-        values = as_float64(list(map(number_of, self._done))).nan_to_num(math.inf, math.inf, math.inf)
+        values = worst_if_not_finite(as_float64(list(map(number_of, self._done))))
         return Scored(self._points[: len(values)], values)
 
     def announce(self) -> None:
@@ -115,7 +116,7 @@ class Objective:
     def _agrees_with_loop(self, points: Tensor, values: Tensor) -> bool:
         """Compares each value that is the lowest so far, and now and then some of every rank."""
         eps = max(torch.finfo(t.dtype).eps for t in (points, values) if t.is_floating_point())
-        ranked = as_float64(values).nan_to_num(math.inf, math.inf, math.inf)
+        ranked = worst_if_not_finite(as_float64(values))
         self._sweeps += 1
         if self._sweeps & (self._sweeps - 1) == 0:
             count = min(len(ranked), _FIRST_CHECKS if self._sweeps == 1 else _LATER_CHECKS)

@@ -10,6 +10,7 @@ import torch
 
 from .. import _checks
 from .._core.noise import generator_for
+from .._methods import covariance
 from .._methods.cma import least_swarm
 from .._methods.points import PointConsensus
 from .._methods.variant import method_of
@@ -49,10 +50,7 @@ class Options:
         if not given:
             _affordable(domain.start_size or 1, stopping.budget)
         elif self.noise == "covariance":
-            if unused := [name for name in given if name not in ("noise", "n_particles")]:
-                raise ValueError(
-                    f'noise="covariance" sets its own drift, size and weights, so it takes no {unused[0]}.'
-                )
+            covariance.refuse(name for name in given if name not in ("noise", "n_particles"))
             schedule = partial(one_descent, self._size(domain, stopping.budget, least_swarm(dim)))
         else:
             others = {"constraints": stopping.feasible, "integrality": domain.whole}

@@ -13,11 +13,13 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from .._core.weighting import worst_if_not_finite
 from .._values import as_float64
 from .domain import Domain
-from .integers import Key, keys_of, new_points
+from .integers import new_points
 from .problem import Problem
 from .result import MinimizeResult
+from .schedules import Key, keys_of
 from .tracker import Others, Runs, Scored
 
 _TRIES = 8  # To draw more points that meet the constraints.
@@ -107,7 +109,7 @@ class Pending:
             others = Others(
                 values.isnan(), self._stacked(sweep.substitutes), self._stacked(sweep.late), is_last
             )
-        self._runs.tell(values.nan_to_num(math.inf, math.inf), others)
+        self._runs.tell(worst_if_not_finite(values), others)
         self._open()
 
     def ask(self, n: int | None) -> Tensor:

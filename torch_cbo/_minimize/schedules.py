@@ -19,6 +19,11 @@ from .tracker import Ending, Others, Scored, Stopping, Tracker
 
 _SETTLED_WITHIN = 1e-3  # In `Search.unit`.
 _MOST_UNMODELLED = 256
+Key = tuple[float, ...]  # A point, in a form that a dict can look up.
+
+
+def keys_of(points: Tensor) -> list[Key]:
+    return list(map(tuple, points.tolist()))
 
 
 @dataclass
@@ -53,7 +58,7 @@ class Search:
         self.dim, self.precision = len(domain.width), torch.finfo(domain.width.dtype)
         self._settled_at: tuple[Tensor, float] | None = None
         self.unmodelled: deque[Scored] = deque(maxlen=_MOST_UNMODELLED)  # Scored outside any descent.
-        self.scored: dict[tuple[float, ...], float] | None = None  # All of them, in a space of integers.
+        self.scored: dict[Key, float] | None = None  # All of them, in a space of integers.
 
     @property
     def best(self) -> Tensor:
@@ -153,4 +158,4 @@ def _pass_on(others: Others, run: Search, sweep: Sweep) -> None:
     for scored in (late, sweep.substitutes):
         run.unmodelled.append(scored)
         if run.scored is not None:
-            run.scored.update(zip(map(tuple, scored.points.tolist()), scored.values.tolist(), strict=True))
+            run.scored.update(zip(keys_of(scored.points), scored.values.tolist(), strict=True))

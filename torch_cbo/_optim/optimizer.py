@@ -110,13 +110,15 @@ class CBO(Optimizer):
         _checks.one_of("distributed", distributed, "data", "particles", None)
         method: Any = variant
         if noise == "covariance":
-            unused = {"gamma": gamma, "zeta": zeta, "beta": beta, "scheme": scheme, "variant": variant}
-            for name in (
-                name for name, value in {**unused, "adapt": adapt or None}.items() if value is not None
-            ):
-                raise ValueError(
-                    f'noise="covariance" sets its own drift, size and weights, so it takes no {name}.'
-                )
+            unused: dict[str, Any] = {
+                "gamma": gamma,
+                "zeta": zeta,
+                "beta": beta,
+                "scheme": scheme,
+                "variant": variant,
+            }
+            unused["adapt"] = adapt or None
+            covariance.refuse(name for name, value in unused.items() if value is not None)
             method = covariance.Covariance()
         elif variant is not None:
             moves = {"gamma": gamma, "zeta": zeta, "scheme": scheme, "noise": noise != "shared" or None}

@@ -30,18 +30,18 @@ class Search:
 
     def _begin(self, seed: int) -> Minimizer:
         space = self._space
-        settings: dict[str, Any] = {
-            "max_evals": _BUDGET * len(space.integrality),
-            "tol": _TOL,
-            "patience": None,
-        }
-        highs = zip(space.bounds.ub, space.integrality, strict=True)
-        settings["x0"] = [high // 2 if is_whole else high / 2 for high, is_whole in highs]
-        settings["scale"] = [
-            _SCALE * (high + is_whole)
-            for high, is_whole in zip(space.bounds.ub, space.integrality, strict=True)
-        ]
-        return Minimizer(space.bounds, integrality=space.integrality, seed=seed, noisy=False, **settings)
+        ranges = list(zip(space.bounds.ub, space.integrality, strict=True))
+        return Minimizer(
+            space.bounds,
+            x0=[high // 2 if is_whole else high / 2 for high, is_whole in ranges],
+            scale=[_SCALE * (high + is_whole) for high, is_whole in ranges],
+            integrality=space.integrality,
+            max_evals=_BUDGET * len(ranges),
+            seed=seed,
+            noisy=False,
+            tol=_TOL,
+            patience=None,
+        )
 
     @staticmethod
     def resumed(
