@@ -4,6 +4,7 @@ import io
 import math
 import pickle
 import random
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -179,6 +180,23 @@ def test_ctrl_c_inside_tell_loses_nothing():
     with pytest.raises(KeyboardInterrupt):
         finish(search)
     assert same(finish(search), finish(Minimizer(BOX, max_evals=80, seed=0)))
+
+
+def test_a_search_that_cannot_be_repeated_after_ctrl_c_warns_and_can_still_be_resumed():
+    zetas = [1.0]
+
+    def interrupt(run):
+        if run.nit == 5 and zetas[-1] == 1:
+            zetas.append(0.5)
+            raise KeyboardInterrupt
+
+    make = partial(Minimizer, BOX, max_evals=400, seed=0, zeta=lambda step: zetas[-1], callback=interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        finish(search := make())
+    with pytest.warns(UserWarning, match="cannot repeat"):
+        result = finish(search)
+    (resumed := make()).load_state_dict(search.state_dict())
+    assert same(resumed.result, result)
 
 
 def test_a_state_of_another_problem_is_refused_and_a_larger_budget_goes_on():

@@ -153,14 +153,7 @@ class Minimizer:
         for name, own in self._problem().items():
             if (stored := state_dict["problem"].get(name)) != own:
                 raise ValueError(f"The state dict is of another problem: it has {name}={stored}, not {own}.")
-        if (pending := self._replayed(journal)) is None:
-            warnings.warn(
-                "CBO cannot repeat the stored search: the arguments, the release or the machine's rounding "
-                f"differ. A new one starts from its {journal.told} evaluations.",
-                stacklevel=2,
-            )
-            pending = self._replayed(journal := journal.without_asks())
-        self._journal, self._pending = journal, pending
+        self._resume(journal)
 
     def _problem(self) -> dict[str, Any]:
         region = self._setup.region
@@ -212,10 +205,19 @@ class Minimizer:
         return points
 
     def _current(self) -> Pending:
-        if self._pending is None:
-            self._pending = self._replayed(self._journal) or self._replayed(self._journal.without_asks())
-        assert self._pending is not None
-        return self._pending
+        return self._pending or self._resume(self._journal)
+
+    def _resume(self, journal: Journal) -> Pending:
+        if (pending := self._replayed(journal)) is None:
+            warnings.warn(
+                "CBO cannot repeat the stored search: the arguments, the release or the machine's rounding "
+                f"differ. A new one starts from its {journal.told} evaluations.",
+                stacklevel=3,
+            )
+            pending = self._replayed(journal := journal.without_asks())
+        assert pending is not None
+        self._journal, self._pending = journal, pending
+        return pending
 
     def _replayed(self, journal: Journal) -> Pending | None:
         """None if it does not ask for the same points."""
