@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_cbo import minimize, schemes
+from torch_cbo import minimize, schemes, variants
 
 BOX = ([-3.0] * 3, [3.0] * 3)
 
@@ -110,6 +110,11 @@ def test_the_papers_scheme_takes_the_papers_step():
     torch.testing.assert_close(after.particles, consensus + 0.25 * (before.particles - consensus))
 
 
+class Twice(variants.Variant):
+    def consensus(self, step):
+        return step.mean(step.x, step.evaluate(step.x))
+
+
 def test_zeta_may_follow_a_schedule():
     options = {"x0": torch.randn(6, 3).double(), "gamma": 0.5, "beta": 0.1, "history": True, "seed": 0}
     states = minimize(bowl, zeta=lambda step: 0.3 * (step == 1), max_steps=4, **options).history
@@ -121,7 +126,10 @@ def test_zeta_may_follow_a_schedule():
     ]
 
 
-@pytest.mark.parametrize("options, steps", [({}, 7), ({"n_particles": 9000, "gamma": 0.1}, 5)])
+@pytest.mark.parametrize(
+    "options, steps",
+    [({}, 7), ({"n_particles": 9000, "gamma": 0.1}, 5), ({"n_particles": 9000, "variant": Twice()}, 5)],
+)
 def test_max_steps_ends_a_run_and_the_default_budget_makes_room_for_it(options, steps):
     result = minimize(bowl, BOX, max_steps=steps, batched=True, seed=0, **options)
     assert result.nit == steps and "max_steps" in result.message and not result.success

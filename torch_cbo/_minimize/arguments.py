@@ -59,7 +59,7 @@ class Setup:
                     if options.n_particles is None
                     else _checks.whole("n_particles", options.n_particles)
                 )
-                budget = max(budget, size * (max_steps + 1))
+                budget = max(budget, 2 * size * (max_steps + 1))  # A variant may evaluate N more in each.
         stopping = Stopping(
             budget=budget,
             most_sweeps=max_steps,
