@@ -188,3 +188,19 @@ def test_a_loss_whose_samples_hardly_touch_is_taken(loss, count):
         end = optimizer.step(lambda: APART[loss](model, x, y))
     assert end < 0.7 * start
     assert all(way.startswith("per sample") for way in optimizer.diagnostics.training.values())
+
+
+@pytest.mark.parametrize("kind", ["linear", "convolution"])
+def test_one_loss_for_a_whole_batch_draws_a_warning_and_a_batch_of_one_does_not(kind):
+    x = torch.randn(8, 6) if kind == "linear" else torch.randn(8, 1, 4, 4)
+    model = mlp() if kind == "linear" else nn.Conv2d(1, 2, 3)
+    with pytest.warns(UserWarning, match=r"one loss, of shape \(1,\)"):
+        make(model).step(lambda: model(x).square().mean().reshape(1))
+    make(model).step(lambda: model(x[:1]).square().flatten(1).mean(1))
+
+
+def test_a_last_batch_of_one_sequence_draws_no_warning():
+    optimizer, x = make(model := mlp()), torch.randn(8, 5, 6)
+    for batch in (x, x[:1]):
+        optimizer.step(lambda: model(batch).square().mean((1, 2)))
+    assert optimizer.diagnostics.step == 2

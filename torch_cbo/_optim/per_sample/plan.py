@@ -25,6 +25,17 @@ _NO_LAYER = (
     "per_sample=True needs a linear layer or a convolution, but the closure ran none on a weight that this "
     "optimizer trains. Leave per_sample out, and return the mean loss."
 )
+_ONE_LOSS = (
+    "CBO with per_sample=True got one loss, of shape (1,), although its layers ran on several rows. If that "
+    "is the loss of a whole batch, the model will hardly learn: return a loss for each sample, as with "
+    'reduction="none". If the batch is a single sequence, all is well.'
+)
+
+
+def _has_many_rows(found: Found) -> bool:
+    product = found.calls[0].product
+    sample_dims = 1 if product.patches is None else product.weight.dim() - 1
+    return product.input.shape[:-sample_dims].numel() > 1
 
 
 class Plan:
@@ -37,6 +48,8 @@ class Plan:
         found, self.reasons = find(settings, recording)
         if not found:
             raise ValueError(" ".join([_NO_LAYER, *self._why_not()]))
+        if not self._swarm.steps and max(recording.counts) == 1 and any(map(_has_many_rows, found)):
+            run.warner.once("one loss", _ONE_LOSS)
         self.layouts = self._aligned(run, found, own)
         self._inputs: dict[int, Tensor] = {}
         self.layers = method.scaled([self._settled(each) for each in found])
