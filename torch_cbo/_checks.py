@@ -1,6 +1,7 @@
 """Telling the user: errors that name the argument, its value and what is allowed, and once-only warnings."""
 
 import importlib
+import inspect
 import math
 import os
 import warnings
@@ -11,13 +12,21 @@ from typing import Any
 from torch import Tensor
 
 
+def warn(message: str) -> None:
+    """The warning points at the nearest line outside this package and torch, which is the user's call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 class Warner(set[str]):
     """The topics that one optimizer has warned of."""
 
     def once(self, topic: str, message: str) -> None:
         if topic not in self:
             self.add(topic)
-            warnings.warn(message, stacklevel=2)
+            warn(message)
 
 
 def number(name: str, value: Any, least: float = -math.inf, *, strict: bool = False) -> float:

@@ -76,12 +76,12 @@ class Diagnostics:
     """The paper's (1 − γ)² + ζ². `contraction` follows it only if `exploring` is false."""
     exploring: bool
     """Whether any lr was above 0."""
-    _motion: _Motion = field(repr=False, compare=False)
+    _motion: _Motion = field(compare=False)
     factor: float = 1.0
     """What `adapt` multiplies lr by, for the next step; 1 without it."""
     scoring: str = field(default="", compare=False)
     """How the step was scored: "batched", "loop" or "ask and tell". A slow way also gives its reason."""
-    training: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
+    training: dict[str, str] = field(default_factory=dict, compare=False)
     """With `per_sample=True`: how each tensor trains, by its name. A slow way also gives its reason."""
 
     @property
@@ -98,6 +98,10 @@ class Diagnostics:
     def consensus_move(self) -> float:
         """How far the step moved the model's weights."""
         return self._motion.measure()["consensus_move"]
+
+    def __repr__(self) -> str:
+        numbers = (f"{name}={value!r}" for name, value in self.as_dict().items())
+        return f"Diagnostics({', '.join(numbers)}, scoring={self.scoring!r})"
 
     def as_dict(self) -> dict[str, float]:
         """Every field that is a number, the costly ones included."""

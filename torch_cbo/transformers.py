@@ -1,7 +1,6 @@
 """CBO in the Trainer of Hugging Face's transformers."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
@@ -156,11 +155,10 @@ class CBOTrainer(hf.Trainer):
 
     def _given_lr(self) -> float:
         if 0 < (lr := self.args.learning_rate) < _ADAMS_LR:
-            warnings.warn(
+            _checks.warn(
                 f"CBOTrainer takes learning_rate={lr:g} as CBO's lr, the size of its exploration, and will "
                 "hardly move the weights. If it was chosen for AdamW, leave it out. If you mean it, pass "
-                f'optimizer_cls_and_kwargs=(CBO, {{"lr": {lr:g}}}).',
-                stacklevel=2,
+                f'optimizer_cls_and_kwargs=(CBO, {{"lr": {lr:g}}}).'
             )
         return lr
 

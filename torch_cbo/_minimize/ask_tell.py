@@ -1,7 +1,6 @@
 """`minimize` for a function that the user calls: ask for points, and tell their values."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -209,10 +208,9 @@ class Minimizer:
 
     def _resume(self, journal: Journal) -> Pending:
         if (pending := self._replayed(journal)) is None:
-            warnings.warn(
+            _checks.warn(
                 "CBO cannot repeat the stored search: the arguments, the release or the machine's rounding "
-                f"differ. A new one starts from its {journal.told} evaluations.",
-                stacklevel=3,
+                f"differ. A new one starts from its {journal.told} evaluations."
             )
             pending = self._replayed(journal := journal.without_asks())
         assert pending is not None

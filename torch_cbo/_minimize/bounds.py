@@ -1,12 +1,12 @@
 """The ways to write bounds: (low, high), SciPy's pairs, and its Bounds."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .. import _checks
 from .._values import as_float64
 
 
@@ -64,10 +64,9 @@ def _meant_as_pairs(bounds: Any, x0: Tensor | None) -> bool:
     # ([0, 0], [1, 2]) is a usual box. Only its spelling could suggest pairs, one of which is a single value.
     spelled_as_pairs = isinstance(bounds, list) and isinstance(bounds[0], tuple)
     if as_ends and as_pairs and (spelled_as_pairs or (rows[:, 0] < rows[:, 1]).all()):
-        warnings.warn(
+        _checks.warn(
             f"CBO reads bounds={bounds!r} as (low, high): {_describe(rows)}. As SciPy's pairs they would "
-            f"mean {_describe(rows.T)}. To say which you mean, pass scipy.optimize.Bounds(low, high).",
-            stacklevel=2,
+            f"mean {_describe(rows.T)}. To say which you mean, pass scipy.optimize.Bounds(low, high)."
         )
     return as_pairs and not as_ends
 

@@ -1,6 +1,5 @@
 """What fn is handed: tensors or arrays, in which dtype. The first sweep finds out."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _checks
 from .._checks import most_telling
 from .calls import REFUSALS, Call
 from .objective import Objective
@@ -132,8 +132,7 @@ def _value_at(objective: Problem, point: Tensor) -> float:
 
 def warn_if_coarse(region: Region, form: Form) -> None:
     if form.dtype != torch.float64 and not region.resolved_by(form.dtype):
-        warnings.warn(
+        _checks.warn(
             f"CBO searches in {form.dtype}, which has too few values within these bounds, or about x0. "
-            "Give float64 bounds to a function that accepts float64, or shift the problem toward 0.",
-            stacklevel=2,
+            "Give float64 bounds to a function that accepts float64, or shift the problem toward 0."
         )

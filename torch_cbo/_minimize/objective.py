@@ -1,13 +1,13 @@
 """A function of one point, called on many: under vmap while that agrees with the loop, or else in a loop."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import _checks
 from .._closure.notices import why_unbatchable
 from .._core.weighting import worst_if_not_finite
 from .._process import eager_and_silent
@@ -49,7 +49,7 @@ class Objective:
         """Give the warning that is due, if any. It waits until this way to call fn has been chosen."""
         if self._notice:
             notice, self._notice = self._notice, ""
-            warnings.warn(notice, stacklevel=2)
+            _checks.warn(notice)
 
     def _looped(self, points: Tensor) -> Tensor:
         if self._workers is None:

@@ -1,12 +1,12 @@
 """The schedules of `sample`. Each ends with the sample."""
 
 import math
-import warnings
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from .. import _checks
 from .._core.weighting import Weights, choose_beta, gibbs
 from .._methods.cma import least_swarm
 from .._methods.sampling import Gaussian, Sampling, root_of
@@ -57,7 +57,7 @@ def untuned(run: Search, n: int) -> Stage[Tensor]:
             first, squares = first if means else normal, root_of(torch.cat([squares, normal.root]))
             means.append(normal.mean)
     if tracker.fun < math.inf and (len(means) < 2 or not _are_alike(first, normal)):
-        warnings.warn("CBO's sample has not settled, and may be far off. Raise max_evals.", stacklevel=2)
+        _checks.warn("CBO's sample has not settled, and may be far off. Raise max_evals.")
     if means:
         normal = Gaussian(torch.stack(means).mean(0), squares / math.sqrt(len(means)))
     points = normal.draw(n, run.generator)
