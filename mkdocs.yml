@@ -27,9 +27,8 @@ markdown_extensions:
 extra_javascript:
   - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.js
 nav:
-  - Start: [index.md, tutorial.md, choosing.md, examples.md]
-  - Training a model: [closures.md, per_sample.md, black_box.md, settings.md, adapt.md, speed.md]
-  - In your project: [lightning.md, frameworks.md, resuming.md, processes.md]
+  - Start: [index.md, tutorial.md, choosing.md]
+  - Training a model: [closures.md, per_sample.md, black_box.md, settings.md, lightning.md, frameworks.md]
   - Minimising a function: [minimize.md, ask_and_tell.md]
-  - Studying CBO: [method.md, paper.md, variants.md, cbxpy.md]
-  - Reference: [api.md, docstrings.md, benchmarks.md, layout.md]
+  - Studying CBO: [method.md, variants.md, cbxpy.md]
+  - Reference: [examples.md, benchmarks.md, api.md, contributing.md]

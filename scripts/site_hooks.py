@@ -1,4 +1,4 @@
-"""MkDocs hooks that add pages for the README, the docstrings, and the files that the docs link to."""
+"""MkDocs hooks that add the README, the files that the docs link to, and the docstrings to the site."""
 
 import posixpath
 import re
@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[1]
 OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")
@@ -23,10 +24,7 @@ def _source_page(name: str) -> str:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    pages = {
-        "index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "]("),
-        "docstrings.md": "# Docstrings\n\n" + "\n\n".join(f"::: torch_cbo.{name}" for name in PUBLIC.split()),
-    }
+    pages = {"index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")}
     for page in ROOT.glob("docs/*.md"):
         for name in OUTSIDE.findall(page.read_text("utf-8")):
             pages[posixpath.join("source", f"{name}.md")] = _source_page(name)
@@ -35,5 +33,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, **_: object) -> str:
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    if page.file.src_uri == "api.md":
+        markdown += "".join(f"\n::: torch_cbo.{name}\n" for name in PUBLIC.split())
     return OUTSIDE.sub(r"](source/\1.md)", markdown)

@@ -14,7 +14,7 @@ close = torch.testing.assert_close
     params=[(k, m, s) for k in (None, 1, 2) for m in (False, True) for s in ((5, 3), (300, 2))], ids=str
 )
 def case(request):
-    """A block, and its particles by the definition in docs/resuming.md."""
+    """A block, and its particles by the definition in docs/contributing.md."""
     rank, mirrored, shape = request.param
     center = torch.randn(shape, dtype=torch.float64)
     rows = torch.randn(3, *((rank, sum(shape)) if rank else shape), dtype=torch.float64)

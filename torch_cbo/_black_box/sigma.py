@@ -1,4 +1,4 @@
-"""The rule that sets σ from the losses alone. docs/black_box.md explains it.
+"""The rule that sets σ from the losses alone. docs/contributing.md explains it.
 
 Nothing here depends on the scale of z, or on the scale, the level or the sign of the loss.
 """

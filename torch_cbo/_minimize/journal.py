@@ -1,6 +1,6 @@
 """The stored form of a `Minimizer`: its seed, and each call of `ask` and `tell`, which loading makes again.
 
-Nothing in it depends on the method, so every later release can open it. docs/resuming.md describes it.
+Nothing in it depends on the method, so every later release can open it. See docs/contributing.md.
 """
 
 import math

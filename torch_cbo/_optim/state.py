@@ -1,4 +1,4 @@
-"""The stored form of a swarm. docs/resuming.md describes the format; every later release must open it."""
+"""The stored form of a swarm. docs/contributing.md has the format; every later release must open it."""
 
 from dataclasses import asdict, replace
 from typing import Any

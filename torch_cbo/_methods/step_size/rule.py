@@ -1,4 +1,4 @@
-"""The rule that sets the step size from the losses alone. docs/adapt.md explains it.
+"""The rule that sets the step size from the losses alone. docs/contributing.md explains its terms.
 
 Nothing here depends on the scale, the level or the sign of the loss. `python benchmarks/ablation.py` takes
 out each function in `OVERRIDES` and `TERMS` in turn.
