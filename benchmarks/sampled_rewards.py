@@ -14,8 +14,8 @@ from torch_cbo import CBO
 REWARDS, SECONDS, BATCH, PARTICLES = 1_000_000, 5, 128, 100
 
 
-def reinforce(model: nn.Module, lr: float) -> Trainer:
-    """The batch's mean reward is the baseline."""
+def reinforce(model: nn.Module, lr: float, entropy: float) -> Trainer:
+    """The batch's mean reward is the baseline. Without a bonus for entropy, some runs end far behind."""
     optimizer = torch.optim.Adam(model.parameters())
 
     def step(x: Tensor, y: Tensor, factor: float) -> None:
@@ -23,7 +23,8 @@ def reinforce(model: nn.Module, lr: float) -> Trainer:
         rewards = ((actions := policy.sample()) == y).float()
         optimizer.param_groups[0]["lr"] = lr * factor
         optimizer.zero_grad()
-        (-(rewards - rewards.mean()) * policy.log_prob(actions)).mean().backward()
+        gain = (rewards - rewards.mean()) * policy.log_prob(actions) + entropy * policy.entropy()
+        (-gain.mean()).backward()
         optimizer.step()
 
     return Trainer(step)
@@ -49,7 +50,11 @@ def swarm(model: nn.Module, per_sample: bool) -> Trainer:
 def rows() -> Iterator[list[str]]:
     data = mnist(args.data, args.validate)
     methods: list[tuple[str, Any, int, dict[str, Any]]] = [
-        *((f"REINFORCE, lr={lr}", reinforce, 1, {"lr": lr}) for lr in args.lrs),
+        *(
+            (f"REINFORCE, lr={lr}, entropy={entropy}", reinforce, 1, {"lr": lr, "entropy": entropy})
+            for lr in args.lrs
+            for entropy in args.entropies
+        ),
         ("CBO", swarm, PARTICLES, {"per_sample": False}),
         ("CBO, per_sample=True", swarm, PARTICLES, {"per_sample": True}),
     ]
@@ -57,12 +62,14 @@ def rows() -> Iterator[list[str]]:
         cells = []
         for limit in ({"steps": REWARDS // (BATCH * tries)}, {"seconds": SECONDS}):
             runs = [train("mlp", method, data, seed, batch=BATCH, **limit, **settings) for seed in range(3)]
-            cells.append(f"{statistics.mean(run[0][2] for run in runs):.1f}%")
+            accuracies = [run[0][2] for run in runs]
+            cells.append(f"{statistics.mean(accuracies):.1f}% ({min(accuracies):.1f})")
         yield [name, *cells]
 
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--lrs", type=float, nargs="+", default=[0.003], help="of REINFORCE")
+    arguments.add_argument("--entropies", type=float, nargs="+", default=[0.1], help="weights of its bonus")
     args = arguments.parse_args()
     table(["method", f"after {REWARDS:,} rewards", f"after {SECONDS} s"], rows())
