@@ -3,6 +3,7 @@
 `minimize`, its constraints and `BlackBox` all call their functions through this.
 """
 
+import copy
 import dis
 import gc
 import re
@@ -41,7 +42,10 @@ def nested(change: Callable[[Any], Any], value: Any) -> Any:
     if all(a is b for a, b in zip(old, new, strict=True)):
         return value
     if isinstance(value, dict):
-        return dict(zip(value, new, strict=True))
+        changed = copy.copy(value)  # A subclass may have attributes or defaults.
+        for key, part in zip(value, new, strict=True):
+            changed[key] = part
+        return changed
     return getattr(value, "_make", type(value))(new)
 
 
@@ -87,7 +91,31 @@ def _is_about_types(error: Exception) -> bool:
     return not text.startswith("fn returned") and any(mark in text for mark in _ABOUT_TYPES)
 
 
-class Vmap:
+class Shortcut:
+    """A faster way to evaluate many points, which is taken until it fails or disagrees with a plain loop."""
+
+    def __init__(self) -> None:
+        self.is_on = True
+        self.calls = 0
+        self.error: Exception | None = None  # The one that turned it off.
+
+    def attempt(self, evaluate: Callable[[], Tensor], agrees: Callable[[Tensor], bool]) -> Tensor | None:
+        """Gives the result of `evaluate`, if `agrees` accepts that. None tells the caller to loop.
+
+        An error is not raised. If the function itself is at fault, the loop will raise it.
+        """
+        if not self.is_on:
+            return None
+        self.calls += 1
+        try:
+            values = evaluate()
+        except Exception as error:
+            values, self.error = None, error.with_traceback(None)  # Its frames hold the points.
+        self.is_on = values is not None and agrees(values)
+        return values if self.is_on else None
+
+
+class Vmap(Shortcut):
     """Evaluates a function under vmap, until that fails or disagrees with a plain loop.
 
     vmap runs the function's Python once for all points, on tensors that are useless afterwards. So a caller
@@ -95,9 +123,8 @@ class Vmap:
     """
 
     def __init__(self, randomness: str = "error", chunk_size: int | None = None) -> None:
+        super().__init__()
         self._randomness, self._chunk_size = randomness, chunk_size
-        self.is_on = True
-        self.calls = 0
 
     def watch(self, call: Callable[[], T]) -> T:
         """Makes a plain call, and turns vmap off if that may have had a side effect."""
@@ -126,21 +153,13 @@ class Vmap:
     def __call__(
         self, fn: Callable[[Tensor], Tensor], points: Tensor, agrees: Callable[[Tensor], bool]
     ) -> Tensor | None:
-        """Gives fn at each row of `points`, if `agrees` accepts that. None tells the caller to loop.
+        """Gives fn at each row of `points`, if `agrees` accepts that. None tells the caller to loop."""
+        return self.attempt(lambda: self.map(fn, points), agrees)
 
-        An error under vmap is not raised. If fn itself is at fault, the loop will raise it.
-        """
-        if not self.is_on:
-            return None
-        self.calls += 1
+    def map(self, fn: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
         # The lambda keeps vmap from naming fn by its repr, which may print large arguments.
         vmapped = torch.vmap(lambda x: fn(x), randomness=self._randomness, chunk_size=self._chunk_size)
-        try:
-            values = _first_time(vmapped, points) if self.calls == 1 else vmapped(points)
-        except Exception:
-            values = None
-        self.is_on = values is not None and agrees(values)
-        return values if self.is_on else None
+        return _first_time(vmapped, points) if self.calls == 1 else vmapped(points)
 
 
 def _first_time(vmapped: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
