@@ -1,13 +1,13 @@
 """An Optuna sampler that searches as `torch_cbo.minimize` does."""
 
 import random
-import statistics
 import threading
 from typing import TYPE_CHECKING, Any
 
 from . import _checks
-from ._optuna.search import Search
-from ._optuna.space import Space
+from ._optuna.local_step import local_step
+from ._optuna.search import RECORD, Search
+from ._optuna.space import Named, Space, steady_distributions
 
 if TYPE_CHECKING:
     import optuna
@@ -15,12 +15,10 @@ else:
     optuna = _checks.extra("optuna", "optuna")
 
 __all__ = ["CBOSampler"]
-_RECORD = "torch_cbo:trial"  # The system attribute in which a trial says how it was chosen.
-_STATE = optuna.trial.TrialState
 
 
 class CBOSampler(optuna.samplers.BaseSampler):
-    """CMA-ES with a quadratic model and restarts, for the parameters that all trials have.
+    """CMA-ES with a quadratic model and restarts, for one objective and any constraints.
 
     Example::
 
@@ -28,7 +26,7 @@ class CBOSampler(optuna.samplers.BaseSampler):
         study.optimize(objective, n_trials=100)
 
     It keeps its state in the study, so a new sampler goes on where another stopped. The first trial is
-    random, and parameters that only some trials have are left to Optuna's TPE.
+    random. Parameters that come and go, or whose ranges keep changing, are left to Optuna's TPE.
 
     Args:
         seed: Makes a study repeatable, if its trials run one at a time.
@@ -42,32 +40,31 @@ class CBOSampler(optuna.samplers.BaseSampler):
     def __reduce__(self) -> Any:
         return type(self), (self._seed,)
 
-    def infer_relative_search_space(self, study: optuna.Study, trial: Any) -> dict[str, Any]:
-        if len(study.directions) > 1:
-            raise ValueError(f"CBOSampler takes one objective, but this study has {len(study.directions)}.")
-        # A trial may be pruned before it has asked for all its parameters.
-        trials = study.get_trials(False, (_STATE.COMPLETE,)) or study.get_trials(False, (_STATE.PRUNED,))
-        shared = optuna.search_space.intersection_search_space(trials, include_pruned=True)
-        return {name: distribution for name, distribution in shared.items() if not distribution.single()}
+    def infer_relative_search_space(self, study: optuna.Study, trial: Any) -> Named:
+        return steady_distributions(_trials(study))
 
-    def sample_relative(
-        self, study: optuna.Study, trial: Any, search_space: dict[str, Any]
-    ) -> dict[str, Any]:
+    def sample_relative(self, study: optuna.Study, trial: Any, search_space: Named) -> Named:
         if not search_space:
             return {}
         space, sign = Space(search_space), -1 if study.direction.name == "MAXIMIZE" else 1
+        seed = self._seed_for(trial.number)
         with self._lock:
-            trials = study.get_trials(deepcopy=False)
-            records = {t.number: t.system_attrs[_RECORD] for t in trials if _RECORD in t.system_attrs}
+            trials = _trials(study)
+            if trial.number % 2 and (params := local_step(space, sign, trials, seed)):
+                return params
+            records = [each.system_attrs[RECORD] for each in trials if RECORD in each.system_attrs]
             search = self._searches.pop(study.study_name, None)  # An error must not leave it half changed.
-            search = Search.resumed(search, space, records, trials)
-            search = search or Search(space, self._seed_for(trial.number))
-            point, record = search.suggest(trial.number, trials, _values(trials, sign))
-            study._storage.set_trial_system_attr(trial._trial_id, _RECORD, record)
+            if search is None or search.space.distributions != search_space:
+                search = Search(space, sign, records[-1]["seed"] if records else seed)
+            if not search.follow(records, trials):
+                search = Search(space, sign, seed)
+            record = search.suggest(trials)
+            study._storage.set_trial_system_attr(trial._trial_id, RECORD, record)
             self._searches[study.study_name] = search
-        return space.params(point)
+        return space.params(record["point"])
 
     def sample_independent(self, study: optuna.Study, trial: Any, name: str, distribution: Any) -> Any:
+        _trials(study)  # For its check.
         sampler = optuna.samplers.TPESampler(seed=self._seed_for(trial.number, name))
         return sampler.sample_independent(study, trial, name, distribution)
 
@@ -75,13 +72,8 @@ class CBOSampler(optuna.samplers.BaseSampler):
         return random.Random(repr((self._seed, *key))).getrandbits(32)
 
 
-def _values(trials: list[Any], sign: int) -> dict[int, float | None]:
-    """Of the finished trials, to be minimised. A pruned one counts as no better than the median whole one."""
-    values: dict[int, Any] = {t.number: sign * t.value for t in trials if t.state == _STATE.COMPLETE}
-    middle = statistics.median(values.values()) if values else -float("inf")
-    for trial in trials:
-        if trial.state == _STATE.PRUNED and trial.last_step is not None:
-            values[trial.number] = max(sign * trial.intermediate_values[trial.last_step], middle)
-        elif trial.state in (_STATE.PRUNED, _STATE.FAIL):
-            values[trial.number] = float("nan")
-    return {number: value if abs(value) < float("inf") else None for number, value in values.items()}
+def _trials(study: optuna.Study) -> list[Any]:
+    """Lists all trials of a study that has one objective."""
+    if len(study.directions) > 1:
+        raise ValueError(f"CBOSampler takes one objective, but this study has {len(study.directions)}.")
+    return study._get_trials(deepcopy=False)  # Under HyperbandPruner, `get_trials` shows only one bracket.
