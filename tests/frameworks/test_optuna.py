@@ -287,21 +287,21 @@ def test_a_range_that_depends_on_another_parameter_does_not_keep_restarting_the_
     assert tuned.best_value < 1e-6 and searches(tuned) <= 2
 
 
-@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(
     "chosen",
     [
+        lambda trials: trials,
         lambda trials: trials[5:],
         lambda trials: trials[1::2],
         lambda trials: trials[::-1],
         lambda trials: sorted(trials, key=lambda trial: trial.value)[:3],
         lambda trials: trials + trials,
     ],
-    ids=["last", "alternate", "reversed", "best", "twice"],
+    ids=["all", "last", "alternate", "reversed", "best", "twice"],
 )
-def test_a_study_may_start_from_copied_trials(chosen, seed):
-    (old := study()).optimize(bowl, n_trials=12)
-    (new := study(seed)).add_trials(chosen(old.trials))
+def test_a_study_may_start_from_copied_trials(chosen):
+    (old := study()).optimize(lambda trial: math.nan if trial.number < 20 else bowl(trial), n_trials=32)
+    (new := study()).add_trials(chosen(old.trials[20:]))
     new.optimize(bowl, n_trials=35)
     assert new.best_value < 1e-9
 
