@@ -10,7 +10,7 @@ def test_a_warning_points_at_the_users_call():
     x = torch.zeros(2, requires_grad=True)
     with pytest.warns(UserWarning, match="CBO") as caught:
         CBO([x]).step(lambda: x.sum().item())
-        minimize(lambda x: x.sum(), [(0, 1), (2, 3)], max_evals=20)
+        minimize(lambda x: x.sum(), (torch.tensor([1e7]), torch.tensor([1e7 + 10])), max_evals=20)
     assert [each.filename for each in caught] == [__file__] * 2
 
 

@@ -157,8 +157,11 @@ class Vmap(Shortcut):
         return self.attempt(lambda: self.map(fn, points), agrees)
 
     def map(self, fn: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        chunk = (
+            self._chunk_size if len(points) > (self._chunk_size or 0) else None
+        )  # One chunk is faster whole.
         # The lambda keeps vmap from naming fn by its repr, which may print large arguments.
-        vmapped = torch.vmap(lambda x: fn(x), randomness=self._randomness, chunk_size=self._chunk_size)
+        vmapped = torch.vmap(lambda x: fn(x), randomness=self._randomness, chunk_size=chunk)
         return _first_time(vmapped, points) if self.calls == 1 else vmapped(points)
 
 

@@ -4,12 +4,16 @@ import importlib
 import inspect
 import math
 import os
+import sys
 import warnings
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
 
+import torch
 from torch import Tensor
+
+from ._memory import capacity
 
 
 def warn(message: str) -> None:
@@ -61,6 +65,26 @@ def whole(name: str, value: Any, least: float = -math.inf) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least:g}, got {value!r}.")
     return int(value)
+
+
+def limit(name: str, value: Any, least: int = 1) -> int | None:
+    """Reads a budget, which may be a float such as 1e4. It gives None for None or infinity."""
+    return None if value is None or value == math.inf else int(number(name, value, least))
+
+
+def fits(what: str, size: int, device: torch.device) -> None:
+    """Refuses work that takes `size` bytes, if the device or this process cannot have so many."""
+    most = capacity(device) or math.inf
+    if device.type == "cpu" and sys.platform != "win32":
+        import resource
+
+        limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        most = min([most, *(limit for limit in limits if limit > 0)])
+    if size > most:
+        raise ValueError(
+            f"{what} would take about {size / 2**30:,.1f} GiB, but the memory of device {device} is limited "
+            f"to {most / 2**30:,.1f} GiB. Use fewer points or coordinates."
+        )
 
 
 def worker_count(workers: Any) -> int:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from . import _checks
-from ._minimize import forms
-from ._minimize.region import Region
+from ._minimize.function import Objective, input_types
 from ._minimize.result import MinimizeResult
+from ._minimize.settings import Settings
 from ._values import as_float64
 from .diagnostics import Diagnostics
 
@@ -70,7 +70,8 @@ class _Scene:
         swarms = [state.particles for state in states] if isinstance(run, MinimizeResult) else run
         self.swarms = [as_float64(particles) for particles in swarms]
         self._path = [state.consensus.tolist() for state in states]
-        region = Region.of(bounds)
+        settings = Settings({"bounds": bounds, "seed": 0})
+        region = settings.region
         if not self.swarms or any(particles.shape[1:] != (2,) for particles in self.swarms):
             raise ValueError(
                 "run must be a 2-D result of minimize(…, history=True), or a list of (N, 2) tensors."
@@ -80,7 +81,7 @@ class _Scene:
         shares = torch.linspace(0, 1, _GRID, dtype=torch.float64, device="cpu")
         ticks = [torch.lerp(low, high, shares) for low, high in zip(region.low, region.high, strict=True)]
         grid = torch.stack(torch.meshgrid(*ticks, indexing="xy"), -1).flatten(0, 1)
-        self._values = forms.values_at(fn, grid, region).view(_GRID, _GRID)
+        self._values = Objective(fn, input_types(settings), settings)(grid).view(_GRID, _GRID)
         self._ticks = [tick.tolist() for tick in ticks]
 
     def stage(self, axes: "Axes") -> Callable[[int], Any]:

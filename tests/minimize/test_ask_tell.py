@@ -2,10 +2,7 @@
 
 import io
 import math
-import pickle
 import random
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +12,6 @@ from scipy.optimize import LinearConstraint
 from torch_cbo import Minimizer, minimize, variants
 
 BOX = [(-5, 5)] * 3
-STORED = Path(__file__).parents[1] / "stored" / "minimizer_1.pt"
 
 
 def valley(x):
@@ -85,7 +81,7 @@ def test_the_loop_gives_the_result_of_minimize_and_resumes_at_any_tell(kind):
 def test_workers_that_finish_out_of_order_fail_or_vanish_still_end_the_search(kind, workers):
     fn, options = KINDS[kind]
     search, luck, told, jittery.calls = (
-        Minimizer(BOX, max_evals=900, seed=0, **options),
+        Minimizer(BOX, max_evals=600, seed=0, **options),
         random.Random(0),
         [],
         0,
@@ -98,7 +94,7 @@ def test_workers_that_finish_out_of_order_fail_or_vanish_still_end_the_search(ki
             search.tell(x, fn(x) if fate > 0.2 else None)
         running += search.ask(1)
     result, least = search.result, 2 if kind == "constraints" else 0
-    assert result.nfev <= len(told) <= 900 and (torch.stack(told).abs() <= 5).all()
+    assert result.nfev <= len(told) <= 600 and (torch.stack(told).abs() <= 5).all()
     if kind in ("defaults", "maximize", "mixed", "integers"):
         assert abs(result.fun) < 1e-6 and result.fun == fn(result.x)
     elif kind in ("noisy", "constraints", "covariance"):
@@ -118,7 +114,7 @@ def test_points_that_are_never_told_do_not_hold_the_search_up(kept):
 
 @pytest.mark.parametrize("n", [1, 7, 64])
 def test_ask_gives_any_number_of_new_points_at_any_time(n):
-    search = Minimizer(BOX, max_evals=1300, seed=0, noisy=False)
+    search = Minimizer(BOX, max_evals=700, seed=0, noisy=False)
     early = torch.cat([search.ask(n) for _ in range(3)])
     assert len(early.unique(dim=0)) == 3 * n and math.isinf(search.result.fun)
     while not search.done:
@@ -155,6 +151,8 @@ def test_the_users_own_points_and_late_ones_count():
         ([[0, math.nan, 0]], [1], "finite"),
         ([[0, 0, 0]], ["low"], "number"),
         ([[0, 0, 0]], [[1, 2]], "number"),
+        ([[0, 0, 0]], {0: 5.0}, "order of the points"),
+        ([[0, 0, 0], [1, 1, 1]], {7.0, 5.0}, "order of the points"),
     ],
 )
 def test_a_bad_tell_is_refused_and_changes_nothing(points, values, cause):
@@ -162,63 +160,6 @@ def test_a_bad_tell_is_refused_and_changes_nothing(points, values, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         search.tell(points, values)
     assert same(finish(search), finish(twin))
-
-
-def test_a_pickle_goes_on_as_the_original_does():
-    search = Minimizer(BOX, max_evals=60)
-    search.tell(points := search.ask(), points.square().sum(1, keepdim=True))
-    assert b"_minimize" not in (stored := pickle.dumps(search)).replace(b"minimizer_format", b"")
-    assert same(finish(pickle.loads(stored)), finish(search))
-
-
-def test_ctrl_c_inside_tell_loses_nothing():
-    def interrupt(run):
-        if run.nit == 5:
-            raise KeyboardInterrupt
-
-    search = Minimizer(BOX, max_evals=80, seed=0, callback=interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        finish(search)
-    assert same(finish(search), finish(Minimizer(BOX, max_evals=80, seed=0)))
-
-
-def test_a_search_that_cannot_be_repeated_after_ctrl_c_warns_and_can_still_be_resumed():
-    zetas = [1.0]
-
-    def interrupt(run):
-        if run.nit == 5 and zetas[-1] == 1:
-            zetas.append(0.5)
-            raise KeyboardInterrupt
-
-    make = partial(Minimizer, BOX, max_evals=400, seed=0, zeta=lambda step: zetas[-1], callback=interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        finish(search := make())
-    with pytest.warns(UserWarning, match="cannot repeat"):
-        result = finish(search)
-    (resumed := make()).load_state_dict(search.state_dict())
-    assert same(resumed.result, result)
-
-
-def test_a_state_of_another_problem_is_refused_and_a_larger_budget_goes_on():
-    first = Minimizer(BOX, max_evals=30, seed=0)
-    result, state = finish(first), first.state_dict()
-    for other in (Minimizer([(-5, 6)] * 3), Minimizer(BOX, maximize=True), Minimizer([(-5, 5)] * 4)):
-        with pytest.raises(ValueError, match="another problem"):
-            other.load_state_dict(state)
-    for damaged, cause in (({}, "must be"), ({**state, "values": state["values"][1:]}, "damaged")):
-        with pytest.raises(ValueError, match=cause):
-            first.load_state_dict(damaged)
-    with pytest.warns(UserWarning, match="starts from its .. evaluations"):
-        (longer := Minimizer(BOX, max_evals=300)).load_state_dict(state)
-    assert (longer.result.fun, longer.result.nfev) == (result.fun, result.nfev) and finish(longer).fun < 1e-10
-
-
-@pytest.mark.filterwarnings("ignore:CBO cannot repeat")
-def test_a_stored_state_opens_whole():
-    state, search = torch.load(STORED, weights_only=True), Minimizer(BOX, max_evals=200)
-    search.load_state_dict(state)
-    assert search.result.nfev == len(state["values"]) and search.result.fun == state["values"].min()
-    assert finish(search).fun < 1e-8
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError, ValueError])

@@ -19,7 +19,7 @@ def far(x):
 
 
 def solve(constraints, fn=far, **settings):
-    return minimize(fn, BOX, constraints=constraints, **{"max_evals": 3000, "seed": 0, **settings})
+    return minimize(fn, BOX, constraints=constraints, **{"max_evals": 1500, "seed": 0, **settings})
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def solve(constraints, fn=far, **settings):
     ],
 )
 def test_each_form_is_met_at_its_minimum(constraints, expected):
-    result = solve(constraints, max_evals=5000)
+    result = solve(constraints, max_evals=2000)
     assert result.success and result.constr_violation < 1e-7 and result.fun == pytest.approx(far(result.x))
     assert result.x.tolist() == pytest.approx(expected, abs=1e-3)
 
@@ -58,6 +58,31 @@ def test_constraints_that_cannot_be_met_are_no_success_and_the_miss_is_given():
     result = solve(NonlinearConstraint(lambda x: x[0], 3, 4), max_evals=1000)
     assert not result.success and result.fun == math.inf and "No feasible point" in result.message
     assert result.constr_violation == pytest.approx(1, abs=1e-6)
+
+
+def plane(x):
+    return x[0] + 2 * x[1] - x[2] - 1
+
+
+@pytest.mark.parametrize(
+    "constraints, least",
+    [
+        ([{"type": "ineq", "fun": plane}, {"type": "ineq", "fun": lambda x: -plane(x) / 3}], 1 / 6),
+        (LinearConstraint([[1, 2, -1], [-1, -2, 1]], ub=[1, -1]), 1 / 6),
+        ([NonlinearConstraint(lambda x: x @ x, *ends) for ends in ((0.75, np.inf), (0, 0.75))], 0.75),
+    ],
+)
+def test_opposed_inequalities_are_solved_as_an_equality_is(constraints, least):
+    result = solve(constraints)
+    assert result.fun == pytest.approx(least, abs=1e-4) and result.constr_violation < 1e-7
+
+
+def test_huge_values_are_solved_or_refused_for_their_size():
+    limit = LinearConstraint([1, 0, 0], ub=0)
+    assert solve(limit, lambda x: 1e150 * far(x), max_evals=600).fun == pytest.approx(1e150, rel=1e-3)
+    assert solve(limit, lambda x: far(x).where(x[1] > 0, 1e300), max_evals=600).fun < 1.001
+    with pytest.raises(ValueError, match="too large"):
+        solve(limit, lambda x: 1e250 * far(x))
 
 
 def test_a_constraint_with_no_value_is_not_met():

@@ -1,6 +1,7 @@
 """No false success, and the faults of functions and of calls that users meet."""
 
 import itertools
+import math
 import warnings
 
 import numpy as np
@@ -28,7 +29,34 @@ def test_a_start_that_nothing_came_near_is_no_success(options):
     result = minimize(
         lambda x: rosen(x.numpy().T), [(-1e9, 1e9)] * 2, x0=[0, 0], batched=True, seed=0, **options
     )
-    assert result.fun == 1 and not result.success and "Nothing beat x0" in result.message
+    assert result.fun == 1 and not result.success and "not closed in" in result.message
+
+
+@pytest.mark.parametrize(
+    "half, options",
+    [
+        (1e6, {"tol": 1e-6, "x0": [0, 0, 0]}),
+        (1e9, {"tol": 1e-3}),
+        (1e6, {"tol": 1e-3, "noise": "covariance"}),
+        (1e6, {"patience": 10}),
+        (1e6, {"gamma": 0.5, "zeta": 0.7}),
+        (1e6, {"variant": variants.Memory()}),
+        (1e6, {"noisy": True, "x0": [0, 0, 0]}),
+    ],
+    ids=str,
+)
+def test_wide_bounds_make_no_success_far_up_a_valley(half, options):
+    options = {"max_evals": 6000, "batched": True, "runs": 2, "seed": 100, **options}
+    results = minimize(lambda x: rosen(x.numpy().T), [(-half, half)] * 3, **options)
+    assert all(result.fun < 1e-3 for result in results if result.success)
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-6}, {"tol": 1e-3, "noise": "covariance"}], ids=str)
+@pytest.mark.parametrize("target", [1.0, 4e5])
+def test_a_minimum_within_wide_bounds_is_still_a_success(target, options):
+    options = {"max_evals": 6000, "batched": True, "seed": 100, **options}
+    result = minimize(lambda x: (x / target - 1).square().sum(1), [(-1e6, 1e6)] * 2, **options)
+    assert result.success and result.fun < 1e-4
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -63,11 +91,10 @@ def test_a_constraint_is_called_a_few_times_for_each_evaluation(dim, kind):
 )
 @pytest.mark.parametrize("others", [[], [{"type": "Ineq", "fun": lambda x: x[0] - 1, "args": None}]])
 def test_a_constraint_with_no_rows_restricts_nothing(empty, others):
-    result = minimize(lambda x: x @ x, BOX, constraints=[empty, *others], max_evals=1000, seed=0)
+    result = minimize(lambda x: x @ x, BOX, constraints=[empty, *others], max_evals=500, seed=0)
     assert result.fun == pytest.approx(len(others), abs=1e-3) and result.constr_violation == 0
 
 
-@pytest.mark.filterwarnings("ignore:CBO calls fn once per point")
 @pytest.mark.parametrize("batched", [None, False])
 def test_numpy_may_be_needed_only_near_the_minimum(batched):
     def fn(x):
@@ -76,18 +103,19 @@ def test_numpy_may_be_needed_only_near_the_minimum(batched):
     def limit(x):
         return np.sum(x) if abs(x - 1).sum() < 0.01 else 3.0
 
-    options = {"batched": batched, "max_evals": 1500, "seed": 0}
+    options = {"batched": batched, "max_evals": 1500, "seed": 0, "callback": lambda run: run.fun < 1e-4}
     assert minimize(fn, BOX, constraints={"type": "ineq", "fun": limit}, **options).fun < 1e-4
 
 
 @pytest.mark.parametrize("batched", [None, False, True])
-@pytest.mark.filterwarnings("ignore:CBO calls fn once per point")
 def test_none_marks_a_failure(batched):
     def one(x):
         return None if x[0] > -3 else float((x + 4).norm())
 
     fn = (lambda points: list(map(one, points))) if batched else one
-    assert minimize(fn, BOX, batched=batched, max_evals=1000, seed=0).fun < 1e-4
+    assert (
+        minimize(fn, BOX, batched=batched, max_evals=1000, seed=0, callback=lambda r: r.fun < 1e-4).fun < 1e-4
+    )
 
 
 def test_a_result_prints_in_a_few_lines():
@@ -112,6 +140,8 @@ def test_scipys_status_warnings_and_looser_spellings():
         run(options={"xatol": 1e-3, "adaptive": True})
     with pytest.raises(ValueError, match="x0 has 2 values, but bounds"):
         run(bounds=BOX)
+    assert run(options={"maxfev": 5e1}).nfev <= 50
+    assert run(options={"maxfev": math.inf, "maxiter": 3.0}).nit == 3
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert run(bounds=BOX[:2], options={"integrality": [1], "maxiter": None}).x.tolist() == [1, 1]

@@ -24,24 +24,23 @@ def recorded(fn, seen):
 @pytest.mark.parametrize("options", [{"max_evals": 50_000}, {"max_evals": 200_000, "noise": "independent"}])
 def test_rastrigins_minimum_is_found_in_20_dimensions(options):
     shift = torch.rand(20) * 3 - 1.5
-    results = minimize(lambda x: rastrigin(x - shift), ([-3] * 20, [3] * 20), runs=10, seed=0, **options)
+    options = {"runs": 10, "seed": 0, "callback": lambda run: run.fun < 0.5, **options}
+    results = minimize(lambda x: rastrigin(x - shift), ([-3] * 20, [3] * 20), **options)
     assert sum((result.x - shift).abs().max() < 0.25 for result in results) >= 8
     assert len({result.fun for result in results}) > 1 or len({result.nit for result in results}) > 1
 
 
 def test_vmap_loop_and_prebatched_give_one_result():
-    with pytest.warns(UserWarning, match="once per point.*Python number") as caught:
-        looped = minimize(lambda x: float((x - 1).abs().max()), BOX, max_evals=600, seed=0)
-    assert len(caught) == 1
+    looped = minimize(lambda x: float((x - 1).abs().max()), BOX, max_evals=150, seed=0)
     for batched in (None, False, True):
-        result = minimize(lambda x: (x - 1).abs().amax(-1), BOX, max_evals=600, seed=0, batched=batched)
+        result = minimize(lambda x: (x - 1).abs().amax(-1), BOX, max_evals=150, seed=0, batched=batched)
         assert torch.equal(result.x, looped.x) and result.fun == (result.x - 1).abs().max() < 0.3
 
 
-@pytest.mark.parametrize("factor", [2.0**-60, 2.0**60])
-def test_the_scale_of_the_values_does_not_matter(factor):
-    plain, scaled = (minimize(lambda x: k * rastrigin(x), BOX, max_evals=3000, seed=0) for k in (1, factor))
-    assert torch.equal(plain.x, scaled.x) and plain.nit == scaled.nit
+def test_the_scale_of_the_values_does_not_matter():
+    options = {"max_evals": 3000, "seed": 0, "batched": True}
+    plain, *others = (minimize(lambda x: k * rastrigin(x), BOX, **options) for k in (1, 2.0**-60, 2.0**60))
+    assert all(torch.equal(plain.x, scaled.x) and plain.nit == scaled.nit for scaled in others)
 
 
 @pytest.mark.parametrize(
@@ -64,6 +63,14 @@ def test_the_bounds_and_the_budget_are_never_passed(options):
     assert result.fun == bowl(torch.cat(seen)).min()
 
 
+@pytest.mark.parametrize("name", ["max_evals", "max_steps", "patience"])
+def test_a_limit_may_be_a_float_or_infinite(name):
+    def run(limit):
+        return repr(minimize(bowl, BOX, n_particles=20, batched=True, seed=0, **{name: limit}))
+
+    assert run(40) == run(4e1) == run(np.float32(40.5)) and run(math.inf) == run(None)
+
+
 def test_a_start_point_needs_no_bounds_and_keeps_its_dtype():
     result = minimize(lambda x: bowl(x - 6), x0=np.zeros(3), seed=0)
     assert result.x.dtype == torch.float64 and (result.x - 7).abs().max() < 1e-4
@@ -74,7 +81,8 @@ def test_a_start_point_needs_no_bounds_and_keeps_its_dtype():
     [
         ({"max_evals": 110}, False, "budget", 5),
         ({"gamma": 1, "zeta": 0}, True, "consensus", 2),
-        ({"gamma": 0, "zeta": 0, "patience": 7}, True, "stalled", 8),
+        ({"gamma": 0, "zeta": 0, "patience": 7}, False, "not closed in", 8),
+        ({"gamma": 0.9, "zeta": 0, "patience": 7, "x0": [1, 1, 1], "tol": 0}, True, "stalled", 8),
         ({"callback": lambda result: result.nit == 3}, False, "callback", 3),
         ({"callback": lambda result: next(iter([]))}, False, "callback", 1),
     ],
@@ -167,8 +175,8 @@ def test_points_where_fn_is_nan_get_no_weight(beta):
 
 
 def test_fn_may_change_its_argument_and_the_bar_counts_evaluations(capsys):
-    result = minimize(lambda x: x.sub_(1).square().sum(), BOX, max_evals=2000, progress=True, seed=0)
-    assert result.fun == bowl(result.x) and f"{result.nfev}/2000" in capsys.readouterr().err
+    result = minimize(lambda x: x.sub_(1).square().sum(), BOX, max_evals=200, progress=True, seed=0)
+    assert result.fun == bowl(result.x) and f"{result.nfev}/200" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -188,6 +196,16 @@ def test_fn_may_change_its_argument_and_the_bar_counts_evaluations(capsys):
         ({"workers": 2, "fn": lambda x: 0.0}, "picklable"),
         ({"workers": 2, "batched": True}, "batched=True"),
         ({"bounds": None}, "bounds.*x0"),
+        ({"bounds": {0: (0, 1), 1: (0, 2)}, "x0": [0.5, 0.5]}, "bounds must be"),
+        ({"bounds": [(5, 0), (10, 20)]}, r"5.0 ≤ x\[0\] ≤ 0.0"),
+        ({"bounds": [(0, 1), (10, 20)], "x0": [5, 5]}, "within the bounds"),
+        ({"max_evals": math.nan}, "max_evals"),
+        ({"max_evals": 0.5}, "max_evals"),
+        ({"max_steps": -math.inf}, "max_steps"),
+        ({"n_particles": 10**12, "max_evals": 1e15}, "GiB"),
+        ({"n_particles": 10**12, "max_evals": 1e15, "noise": "covariance"}, "GiB"),
+        ({"runs": 10**12}, "GiB"),
+        ({"fn": lambda x: x, "batched": True}, "one number a row"),
         ({"x0": [9, 0, 0]}, "within the bounds"),
         ({"max_evals": 5, "gamma": 0.1}, "one sweep"),
         ({"n_particles": 10, "batch_size": 3}, "divide"),

@@ -1,6 +1,7 @@
 """CMA-ES, the default restart schedule, and what `success` says."""
 
 import math
+from functools import cache
 from itertools import product
 
 import pytest
@@ -16,9 +17,13 @@ def box(dim, half=5.0):
     return -high, high
 
 
+@cache
+def rotation(dim):
+    return torch.linalg.qr(torch.randn(dim, dim, generator=torch.Generator().manual_seed(0))).Q
+
+
 def turned(x):
-    seeded = torch.Generator().manual_seed(0)
-    return x @ torch.linalg.qr(torch.randn(x.shape[-1], x.shape[-1], generator=seeded)).Q.to(x)
+    return x @ rotation(x.shape[-1]).to(x)
 
 
 def bowl(x):
@@ -101,7 +106,8 @@ def test_a_very_long_valley_is_followed_to_its_end(noise, steepness):
     def bent(x):
         return steepness * (x[:, 1] - x[:, 0] ** 2) ** 2 + (x[:, 0] - 1) ** 2
 
-    assert solve(bent, x0=torch.tensor([-2, 4]).double(), noise=noise, max_evals=100_000).fun < 1e-10
+    options = {"noise": noise, "max_evals": 100_000, "callback": lambda run: run.fun < 1e-10}
+    assert solve(bent, x0=torch.tensor([-2, 4]).double(), **options).fun < 1e-10
 
 
 def test_a_thousand_coordinates_need_no_full_covariance():
@@ -109,7 +115,12 @@ def test_a_thousand_coordinates_need_no_full_covariance():
         return (torch.logspace(0, 2, 1000) * (x - 1).square()).sum(-1)
 
     states = []
-    solve(fn, box(1000), max_evals=30_000, callback=lambda run: states.append(run.fun))
+    solve(
+        fn,
+        box(1000),
+        max_evals=30_000,
+        callback=lambda run: states.append(run.fun) or run.fun < 0.05 * states[0],
+    )
     assert states[-1] < 0.05 * states[0]
 
 
@@ -122,14 +133,13 @@ def test_a_minimum_in_a_corner_is_reached():
 )
 def test_a_small_feasible_region_is_looked_for(noise, outside):
     for seed in range(3):
-        result = solve(
-            lambda x: bowl(x).where(bowl(x) < 0.04, outside), box(2), noise=noise, seed=seed, max_evals=8000
-        )
+        options = {"noise": noise, "seed": seed, "max_evals": 8000, "callback": lambda run: run.fun < 1e-6}
+        result = solve(lambda x: bowl(x).where(bowl(x) < 0.04, outside), box(2), **options)
         assert result.fun < 1e-6
 
 
 def test_an_infeasible_start_is_left_without_bounds_too():
-    assert solve(lambda x: bowl(x - 7).where(x[:, 0] > 6, math.inf), x0=[0.0, 0.0], max_evals=3000).fun < 1e-6
+    assert solve(lambda x: bowl(x - 7).where(x[:, 0] > 6, math.inf), x0=[0.0, 0.0], max_evals=1000).fun < 1e-6
 
 
 @pytest.mark.parametrize("noise", NOISES)
@@ -152,7 +162,13 @@ def test_a_vast_box_costs_no_precision():
 
 
 def test_a_feasible_start_is_enough_however_small_its_region():
-    result = solve(lambda x: bowl(x).where(bowl(x) < 1e-6, math.inf), box(4), x0=[1.0004] * 4, max_evals=3000)
+    result = solve(
+        lambda x: bowl(x).where(bowl(x) < 1e-6, math.inf),
+        box(4),
+        x0=[1.0004] * 4,
+        max_evals=3000,
+        callback=lambda run: run.fun < 1e-15,
+    )
     assert result.fun < 1e-15
 
 

@@ -46,7 +46,7 @@ def test_it_repeats_keeps_to_the_budget_and_takes_numpy_and_args():
         calls.append(value := float(np.sum((x.astype(float) - centre) ** 2)))
         return value
 
-    first, second = (sample(fn, x0=[0, 0], args=3, n_particles=200, max_evals=8000, seed=1) for _ in range(2))
+    first, second = (sample(fn, x0=[0, 0], args=3, n_particles=200, max_evals=8e3, seed=1) for _ in range(2))
     assert torch.equal(first, second) and len(calls) <= 16_000 and (first.mean(0) - 3).abs().max() < 0.2
 
 
@@ -68,6 +68,7 @@ def test_a_sample_that_has_not_settled_is_warned_of():
         (torch.sum, {"alpha": 0.5}, "needs a number for beta"),
         (torch.sum, {"beta": 1, "n_particles": 2}, "must be above d=2"),
         (torch.sum, {"max_evals": 500}, "max_evals"),
+        (torch.sum, {"n_particles": 10**13}, "GiB"),
     ],
 )
 def test_what_cannot_be_sampled_is_refused(fn, settings, reason):

@@ -37,7 +37,13 @@ def process(x):
         (Bounds([0, 10], [1, 20]), None, [1, 10]),
         (Bounds(0, 1), [0, 0, 0], [1, 1, 1]),
         ([(0, 5), (1, 20)], [3, 2], [3, 3]),
-        ([(0, 1), (10, 20)], [5, 5], [3, 3]),
+        ([(0, 1), (10, 20)], None, [1, 10]),
+        ([(0, 1), (0, 20)], None, [1, 3]),
+        ([(0, 0), (10, 20)], None, [0, 10]),
+        (zip([0, 10], [1, 20], strict=True), None, [1, 10]),
+        (([0, 1], [10, 20]), None, [3, 3]),
+        ([[0, 0], [1, 2]], None, [1, 2]),
+        ([[0, 1], [10, 20]], [5, 5], [3, 3]),
         ([(4, None), (None, 2)], [9, 0], [4, 2]),
         ([(0, INF), (4, INF)], [9, 9], [3, 4]),
         (([4, -INF, -INF], [INF, 2, INF]), [9, 0, 0], [4, 2, 3]),
@@ -45,14 +51,16 @@ def process(x):
     ],
 )
 def test_each_way_to_write_bounds(bounds, x0, expected):
-    result = minimize(gap, bounds, x0=x0, batched=True, max_evals=2500, seed=0)
+    result = minimize(gap, bounds, x0=x0, batched=True, max_evals=250, seed=0)
     assert result.x.tolist() == pytest.approx(expected, abs=5e-3)
 
 
-@pytest.mark.parametrize("bounds", [[(0, 1), (10, 20)], ([0, 1], [10, 20]), [(0, 0), (10, 20)]])
-def test_bounds_that_read_both_ways_are_low_and_high_with_a_warning(bounds):
-    with pytest.warns(UserWarning, match=r"0 ≤ x\[0\] ≤ 10 .* SciPy's pairs"):
-        assert minimize(gap, bounds, max_evals=600, seed=0).fun < 1e-4
+@pytest.mark.parametrize(
+    "bounds", [[[0, 1], [2, 5]], ((0, 1), (2, 5)), np.array([[0, 1], [2, 5]]), ([0, 1], [0, 5])], ids=str
+)
+def test_bounds_that_read_both_ways_are_refused_with_both_spellings(bounds):
+    with pytest.raises(ValueError, match=r"two ways.*\[\(0.0, 1.0\), \(..0, 5.0\)\].*\(1.0, 5.0\)"):
+        minimize(gap, bounds)
 
 
 @pytest.mark.parametrize("noise", [None, "independent"])
@@ -71,9 +79,7 @@ def test_an_open_side_is_searched_and_the_other_never_passed(noise):
 
 @pytest.mark.parametrize("args, best", [((1.0, 1), 1), ([2.0], 2), (-1.0, -1)])
 def test_args_follow_the_point(args, best):
-    assert minimize(gap, [(-5, 5)], args=args, max_evals=500, seed=0).x.item() == pytest.approx(
-        best, abs=1e-4
-    )
+    assert minimize(gap, [(-5, 5)], args=args, max_evals=60, seed=0).x.item() == pytest.approx(best, abs=1e-4)
 
 
 @pytest.mark.parametrize("noise", [None, "covariance", "independent"])
@@ -95,9 +101,8 @@ def test_integer_coordinates_are_whole_and_within_bounds(noise):
 
 def test_thirty_bits_are_all_set_right():
     bits = torch.rand(30).round()
-    result = minimize(
-        gap, [(0, 1)] * 30, args=(bits,), integrality=True, batched=True, max_evals=6000, seed=0
-    )
+    options = {"max_evals": 6000, "seed": 0, "callback": lambda run: run.fun == 0}
+    result = minimize(gap, [(0, 1)] * 30, args=(bits,), integrality=True, batched=True, **options)
     assert result.fun == 0
 
 
@@ -113,8 +118,9 @@ def test_workers_change_nothing_but_where_fn_runs():
         return minimize(fn, [(-5, 5)] * 3, workers=workers, batched=False, max_evals=200, seed=0)
 
     with ThreadPoolExecutor(2) as threads:
+        alone = run(rosen, 1)
         for workers in (2, -1, threads.map):
-            assert torch.equal(run(rosen, workers).x, run(rosen, 1).x)
+            assert torch.equal(run(rosen, workers).x, alone.x)
     assert run(process, 2).fun != os.getpid()
 
 

@@ -23,7 +23,7 @@ _REACH = 3.0  # In widths, where a bound is open.
 def is_additive(run: Search, start: Scored) -> Stage[bool]:
     """It costs two evaluations if the answer is plainly no, and six otherwise."""
     finite = start.values.isfinite().nonzero()[:, 0]
-    can_use = run.stopping.feasible is None and run.tracker.left >= _LEAST_BUDGET * run.dim
+    can_use = run.domain.feasible is None and run.tracker.left >= _LEAST_BUDGET * run.dim
     if not can_use or run.dim > _MOST_COORDINATES or len(finite) < 2 or not run.tracker.varied:
         return False
     rows = finite[start.values[finite].argsort()[[0, len(finite) // 2]]]

@@ -1,6 +1,8 @@
 """Where `minimize` starts its particles and where they may go, in one dtype on one device."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Generator, Tensor
@@ -8,10 +10,8 @@ from torch import Generator, Tensor
 from .._values import as_float64
 from .region import Region
 
-
-def unit_about(x: Tensor, width: Tensor) -> Tensor:
-    """The length against which a swarm has settled at x: the width, unless that dwarfs x."""
-    return width.minimum(10 * x.abs().clamp_(min=1)).masked_fill_(width == 0, 1)
+if TYPE_CHECKING:
+    from .constraints import FeasibleSet
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,13 @@ class Domain:
     """
 
     width: Tensor
-    x0: Tensor | None  # Or a swarm, (n, d).
+    x0: Tensor | None  # As in `Region`.
     low: Tensor
     high: Tensor
     whole: Tensor | None
     closed: bool  # Whether every bound is finite.
-    swarms: int = 1  # As in `Region`.
+    feasible: "FeasibleSet | None" = None
+    recent: Tensor | None = None  # (n, d): where an earlier search last looked, if this one goes on from it.
 
     @staticmethod
     def of(region: Region, dtype: torch.dtype, device: torch.device) -> "Domain":
@@ -41,7 +42,7 @@ class Domain:
         high = torch.where((high > most) | ties & high.isfinite(), high.nextafter(low), high)
         x0, width = region.x0, region.scale
         if width is None:
-            loose = torch.ones_like(least) if x0 is None or x0.dim() == 1 else x0.std(0, correction=0)
+            loose = torch.ones_like(least) if x0 is None else x0.std((0, 1), correction=0)
             width = ((high - low) / 2).where((high - low).isfinite(), loose.where(loose > 0, 1).to(dtype))
         return Domain(
             width.to(device, dtype),
@@ -50,17 +51,10 @@ class Domain:
             high.to(device),
             None if whole is None else whole.to(device),
             bool((high - low).isfinite().all()),
-            region.swarms,
         )
 
     def of_run(self, run: int) -> "Domain":
-        return (
-            self if self.x0 is None or self.swarms == 1 else replace(self, x0=self._starts()[run], swarms=1)
-        )
-
-    def _starts(self) -> Tensor:
-        assert self.x0 is not None
-        return self.x0.reshape(self.swarms, -1, len(self.width))
+        return self if self.x0 is None else replace(self, x0=self.x0[run % len(self.x0), None])
 
     def exact(self) -> "Domain":
         """The same, in float64 on the CPU."""
@@ -74,11 +68,6 @@ class Domain:
         )
 
     @property
-    def start_size(self) -> int | None:
-        """The number of start points, if a swarm of them was given."""
-        return None if self.x0 is None or (count := self._starts().shape[1]) == 1 else count
-
-    @property
     def is_point(self) -> bool:
         return torch.equal(self.rounded(self.low), self.rounded(self.high))
 
@@ -89,13 +78,15 @@ class Domain:
 
     def start(self, runs: int, n: int, generator: Generator) -> Tensor:
         """(runs, n, d): uniform over the box; or normal about x0 with x0 itself first; or the swarm x0."""
+        if self.recent is not None and len(self.recent) >= n:
+            return self.recent[None, -n:].to(self.width)
         if self.x0 is None:
             return self.scatter((runs, n), generator)
-        if self.start_size:
-            return self._starts().expand(runs, -1, -1).clone()
+        if self.x0.shape[1] > 1:
+            return self.x0.expand(runs, -1, -1).clone()
         points = self.width.new_empty(runs, n, len(self.width))
         points.normal_(generator=generator)[:, 0] = 0
-        return self.confine(self._starts() + self.width * points)
+        return self.confine(self.x0 + self.width * points)
 
     def scatter(self, count: tuple[int, ...], generator: Generator) -> Tensor:
         """(*count, d), from anywhere that the minimum may be: the box, and every scale about x0."""
@@ -103,7 +94,7 @@ class Domain:
         if self.x0 is None:
             return self.confine(torch.lerp(self.low, self.high, points.uniform_(generator=generator)))
         reach = 10 ** self.width.new_empty(*count, 1).uniform_(-1, 1, generator=generator)
-        middle = self.x0.reshape(-1, len(self.width)).mean(0)
+        middle = self.x0.flatten(0, 1).mean(0)
         return self.confine(middle + self.width * reach * points.normal_(generator=generator))
 
     def confine(self, points: Tensor) -> Tensor:
@@ -121,6 +112,29 @@ class Domain:
 
     def rounded(self, points: Tensor) -> Tensor:
         return points if self.whole is None else torch.where(self.whole, points.round() + 0.0, points)
+
+    def repaired(self, points: Tensor) -> Tensor:
+        """Gives what to evaluate in place of these points, (n, d)."""
+        return points if self.feasible is None else self.feasible.repaired(points)
+
+    def penalties(self, points: Tensor) -> Tensor:
+        """Gives the values of the points that break a constraint, and NaN for those that need fn."""
+        if self.feasible is None:
+            return torch.full((len(points),), math.nan, dtype=torch.float64, device="cpu")
+        return self.feasible.penalties(points)
+
+    def dwarfs(self, x: Tensor) -> bool:
+        """Says whether the region is far wider than some coordinate of x calls for."""
+        return bool((self.width > 100 * x.abs().clamp_(min=1)).any())
+
+    def unit(self, x: Tensor) -> Tensor:
+        """Gives the length against which a swarm has closed in on x.
+
+        Wide bounds say nothing of a function's scale. Nor does the size of x then, since a swarm that starts
+        far out may shrink far out, in a narrow valley.
+        """
+        size = x.abs().clamp_(1, 1 if self.dwarfs(x) else None)
+        return self.width.minimum(10 * size).masked_fill_(self.width == 0, 1)
 
     def spread(self, gaps: Tensor) -> Tensor:
         """The root mean square of gaps (..., n, d), in units of `width`: (...)."""

@@ -1,6 +1,7 @@
 """A space of integers alone: no point is scored twice, and the run ends when none is left."""
 
 import math
+from array import array
 from collections.abc import Container, Iterator
 from dataclasses import replace
 from itertools import islice, product
@@ -10,8 +11,8 @@ from torch import Generator, Tensor
 
 from .._values import as_float64
 from .domain import Domain
-from .schedules import Key, Schedule, Search, Stage, Sweep, keys_of
-from .tracker import Ending
+from .schedules import Key, Schedule, Search, Stage, Sweep, keys_of, points_of
+from .tracker import Ending, Status
 
 _MOST_IDLE = 20  # Sweeps in a row with nothing new, after which as many new points are scored.
 _CHEAP_PROOF = 4  # The rest of the space is scored too if it is at most so many times what has been.
@@ -39,7 +40,8 @@ def _candidates(domain: Domain, x: Tensor, generator: Generator) -> Iterator[Key
         yield from keys_of(domain.rounded(domain.scatter((64,), generator)))
     ends = zip(domain.rounded(domain.low).tolist(), domain.rounded(domain.high).tolist(), strict=True)
     if size_of(domain) < 2**24:
-        yield from product(*([low + k for k in range(int(high - low) + 1)] for low, high in ends))
+        for point in product(*([low + k for k in range(int(high - low) + 1)] for low, high in ends)):
+            yield array("d", point).tobytes()
 
 
 def without_repeats(schedule: Schedule, run: Search) -> Stage[Ending]:
@@ -66,7 +68,7 @@ def without_repeats(schedule: Schedule, run: Search) -> Stage[Ending]:
                 return stop.value
             while len(scored) < size:
                 yield from _score_new(run, int(rest))
-    return Ending(True, "Every point has been scored, and x is the best of all.", is_proven=True)
+    return Ending(True, "Every point has been scored, and x is the best of all.", Status.PROVEN)
 
 
 def _score_new(run: Search, n: int) -> Stage[Sweep]:
@@ -77,7 +79,7 @@ def _score_new(run: Search, n: int) -> Stage[Sweep]:
 
 def _score(run: Search, keys: list[Key], like: Sweep) -> Stage[Sweep]:
     assert run.scored is not None
-    sweep = replace(like, points=as_float64(keys))
+    sweep = replace(like, points=points_of(keys, run.best))
     if keys:
         values = (yield sweep).tolist()
         missing = [False] * len(keys) if sweep.missing is None else sweep.missing.tolist()

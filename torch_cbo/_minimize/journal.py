@@ -13,7 +13,8 @@ from torch import Tensor
 
 from .._values import as_float64
 
-_KEY, _FORMAT = "minimizer_format", 1
+_KEY, _FORMAT = "minimizer_format", 2
+_NUMBERS = "seed", "stopped_at", "steps", "resumed_at"
 
 
 class Kind(IntEnum):
@@ -26,42 +27,37 @@ class Kind(IntEnum):
 class Event:
     kind: Kind
     count: int  # Of its points; 0 for an `ask` that leaves that to the search.
-    points: Tensor | None = None
-    values: Tensor | None = None  # As they were told, with NaN for None.
     checksum: float = math.nan  # Of the points that an `ask` gave.
+    told: Tensor | None = None  # (count, d + 1): each point and its value, with NaN for None.
 
 
 @dataclass
 class Journal:
     seed: int
-    events: list[Event] = field(default_factory=list)
     stopped_at: int = 0  # The sweep at which the callback ended the search, if it did.
+    steps: int = 0  # The sweeps so far.
+    resumed_at: int = 0  # If the first event holds an earlier search that this one goes on from, its sweeps.
+    events: list[Event] = field(default_factory=list)
 
-    @property
-    def told(self) -> int:
-        return sum(event.count for event in self.events if event.kind is not Kind.ASK)
+    def _told(self, dim: int) -> Tensor:
+        tells = [event.told for event in self.events if event.told is not None]
+        return torch.cat([as_float64([]).view(0, dim + 1), *tells])
 
-    def _all_told(self) -> tuple[list[Tensor], list[Tensor]]:
-        points = [event.points for event in self.events if event.points is not None]
-        return points, [event.values for event in self.events if event.values is not None]
-
-    def without_asks(self) -> "Journal":
-        """Of a new search that knows these points. Its seed differs, or it would ask for them again."""
-        points, values = self._all_told()
-        events = [Event(Kind.KNOW, self.told, torch.cat(points), torch.cat(values))] if points else []
-        return Journal(self.seed + self.told, events)
+    def resumed(self, dim: int) -> "Journal":
+        """Gives that of a search which goes on from these points."""
+        told = self._told(dim)
+        events = [Event(Kind.KNOW, len(told), told=told)]
+        return Journal(self.seed, 0, self.steps, self.steps, events)
 
     def state_dict(self, dim: int) -> dict[str, Any]:
-        points, values = self._all_told()
-        calls = [[event.kind, event.count] for event in self.events]
+        told, calls = self._told(dim), [[event.kind, event.count] for event in self.events]
         return {
             _KEY: _FORMAT,
-            "seed": self.seed,
-            "stopped_at": self.stopped_at,
+            **{name: getattr(self, name) for name in _NUMBERS},
             "calls": torch.tensor(calls, dtype=torch.int64, device="cpu").view(-1, 2),
             "checksums": as_float64([event.checksum for event in self.events]),
-            "points": torch.cat(points) if points else as_float64([]).view(0, dim),
-            "values": torch.cat(values) if values else as_float64([]),
+            "points": told[:, :-1].clone(),
+            "values": told[:, -1].clone(),
         }
 
     @staticmethod
@@ -75,15 +71,14 @@ class Journal:
             )
         try:
             calls = zip(state["calls"].tolist(), state["checksums"].tolist(), strict=True)
-            events = [Event(Kind(kind), count, checksum=checksum) for (kind, count), checksum in calls]
+            events = [Event(Kind(kind), count, checksum) for (kind, count), checksum in calls]
             tells = [event for event in events if event.kind is not Kind.ASK]
-            counts, dim = [event.count for event in tells], len(state["problem"]["bounds"][0])
-            points, values = (
-                state["points"].cpu().clone().view(sum(counts), dim),
-                state["values"].cpu().clone(),
-            )
-            for event, *told in zip(tells, points.split(counts), values.split(counts), strict=False):
-                event.points, event.values = told
-            return Journal(int(state["seed"]), events, int(state["stopped_at"]))
+            points = state["points"].view(-1, len(state["problem"]["bounds"][0]))
+            told = torch.column_stack([as_float64(points), as_float64(state["values"])])
+            for event, part in zip(tells, told.split([event.count for event in tells]), strict=False):
+                event.told = part
+            if state[_KEY] == 1:  # It did not count the sweeps, but most searches make one for each `tell`.
+                state = {**state, "steps": len(tells), "resumed_at": 0}
+            return Journal(**{name: int(state[name]) for name in _NUMBERS}, events=events)
         except (KeyError, TypeError, AttributeError, ValueError, RuntimeError) as error:
             raise ValueError(f"The state dict is damaged: {type(error).__name__}: {error}.") from error

@@ -1,4 +1,4 @@
-"""The schedule for a noisy function, and an honest estimate at its end.
+"""Noisy functions: how they are noticed, the schedule for them, and an honest estimate at its end.
 
 Ranks among more particles average out more noise, so the swarm doubles whenever its values stop falling, as
 in the population control of Hellwig and Beyer.
@@ -7,16 +7,17 @@ in the population control of Hellwig and Beyer.
 import math
 import statistics
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from .._methods.cma import least_swarm
-from .._values import as_float64
-from .descent import START_SIZE, Descent, End
-from .population import Screened
-from .schedules import Search, Stage, Sweep
-from .tracker import INFEASIBLE, Ending, Estimate
+from .._values import as_float64, precision_of, rounding_of
+from .constraints import INFEASIBLE
+from .descent import START_SIZE, Descent, End, Screened, evaluate_start, first_descent
+from .schedules import Schedule, Search, Stage, Sweep
+from .tracker import ESCAPED, Ending, Estimate, Tracker
 
 _FALLING = 0.7  # The share of pairs of an earlier and a later value in which the later must be lower.
 _CLEARLY = 0.75  # The share of the particles that the center should beat,
@@ -24,6 +25,59 @@ _NOISE_SHARE = 0.1  # once noise makes this share of the range of their values.
 _WIDENING = 5.0
 _MOST_REPEATS = 100  # Of the last point.
 _ROUNDS = 4  # Sweeps between two looks at the trend.
+_CLOSE = 1e-3  # A spread at which the particles' values count as values of one point.
+
+
+def known_values(values: Tensor) -> list[float]:
+    """Those that fn gave, in order."""
+    return sorted(value for value in values.tolist() if value < INFEASIBLE)
+
+
+def typical_size(ranked: list[float]) -> float:
+    """That of the lower quartile."""
+    return abs(ranked[len(ranked) // 4]) if ranked else 0.0
+
+
+def differ(first: float, second: float, typical: float = 0.0) -> bool:
+    """By more than rounding, which may be that of terms of a `typical` size. A failure is no noise."""
+    pair = [first, second]
+    allowed = max(rounding_of(pair), 4 * precision_of(pair) * typical)
+    return max(pair) < INFEASIBLE and abs(first - second) > allowed
+
+
+def noticing_noise(schedule: Schedule, run: Search) -> Stage[Ending]:
+    """Follows `schedule`, and now and then adds the best point to a sweep, until that gets another value."""
+    tracker, steps = run.tracker, schedule(run)
+    if run.settings.noisy is False:
+        return (yield from steps)
+    if run.settings.noisy:
+        yield from evaluate_start(run, least_swarm(run.dim))
+        return (yield from under_noise(run))
+    values = yield next(steps)
+    typical, checked, checked_at = typical_size(known_values(values)), tracker.x, 0
+    while True:
+        try:
+            sweep = steps.send(values)
+        except StopIteration as stop:
+            return stop.value
+        # A lucky draw stays the best for long.
+        lingers = tracker.stalled >= 10 and tracker.x is not checked and not run.domain.is_discrete
+        is_due = tracker.nfev >= (1.3 if lingers else 4) * checked_at and tracker.fun < INFEASIBLE
+        count, copies = len(sweep.points), 1 if checked_at else 2
+        if not is_due or count + copies > tracker.left:
+            values = yield sweep
+            continue
+        checked, checked_at, fun = tracker.x, tracker.nfev, tracker.fun
+        longer = replace(sweep, points=torch.cat([sweep.points, run.best.expand(copies, -1)]))
+        values = yield longer
+        values, again = values[:count], values[count:].tolist()
+        if differ(again[0], again[-1]) or differ(fun, again[0], typical):
+            tracker.estimate = Estimate(
+                checked, min(again[0], again[-1], key=math.isinf), "one more value at x"
+            )
+            return (yield from under_noise(run))
+        sweep.points, sweep.substitutes = longer.points[:count], longer.substitutes
+        sweep.missing = None if longer.missing is None else longer.missing[:count]
 
 
 @dataclass
@@ -59,8 +113,12 @@ def _range(values: list[float]) -> float:
 
 def under_noise(run: Search) -> Stage[Ending]:
     tracker, n = run.tracker, least_swarm(run.dim)
-    repeats = min(max(run.stopping.budget // 40, 4), _MOST_REPEATS, tracker.left)
-    descent, best = Descent(run, run.best, math.inf, START_SIZE), None
+    repeats = min(max(run.settings.budget // 40, 4), _MOST_REPEATS, tracker.left)
+    descent, best = first_descent(run, math.inf), None
+    if run.domain.x0 is not None and run.domain.dwarfs(run.best):  # Or it would lose x0 for good.
+        descent = Descent(
+            run, run.best, math.inf, START_SIZE, run.unit().minimum(run.domain.high - run.domain.low)
+        )
     if Screened.suits(run, n):
         descent.population = Screened(run, descent.cma)
     while tracker.left >= 2 * repeats + n and (best is None or tracker.left >= 2 * repeats + 20 * n):
@@ -68,11 +126,11 @@ def under_noise(run: Search) -> Stage[Ending]:
         count = min(repeats, tracker.left - repeats) // 2
         best = found if best is None else (yield from _better(run, found, best, count))
         if not best.x.abs().max() < run.precision.max**0.4:
-            return Ending(False, "The swarm ran off toward infinity: fn seems to have no minimum.")
+            return ESCAPED
         n = max(n, min(2 * n, (tracker.left - 2 * repeats) // _window(run.dim, 2 * n) // 2))
         descent = _widened(run, descent, best.x)
     if repeats < 1:
-        return run.stopping.spent()
+        return run.tracker.spent()
     x = run.best if best is None else best.x
     values = yield (sweep := Sweep(x.repeat(repeats, 1), more=lambda n: x.repeat(n, 1)))
     if not (known := [value for value in values.tolist() if value < INFEASIBLE]):
@@ -84,7 +142,7 @@ def under_noise(run: Search) -> Stage[Ending]:
     tracker.estimate = Estimate(run.for_fn(sweep.points[0]), statistics.fmean(known), basis)
     if best is not None and best.has_settled:
         return Ending(True, "A swarm settled at x, as closely as the noise and the budget allow.")
-    return run.stopping.spent()
+    return run.tracker.spent()
 
 
 def _window(dim: int, n: int) -> int:
@@ -109,12 +167,14 @@ def _descend(run: Search, descent: Descent, n: int, reserve: int, is_first: bool
         since = level_since or (2 * len(centers) // 3 if floor and floor.is_holding else -1)
         x = torch.stack(centers[since:]).mean(0)
         if medians and medians[-1] < INFEASIBLE:
-            near = run.for_fn(x if run.stopping.feasible is None else descent.x)
+            near = run.for_fn(x if run.domain.feasible is None else descent.x)
             tracker.estimate = Estimate(near, medians[-1], "the median of the last sweep")
         has_room = tracker.left - reserve >= 3 * n * _window(run.dim, 2 * n)
         if end is not End.SLOW or (level_since is not None and has_room):
-            is_level = level_since is not None or end in (End.CONSENSUS, End.FLAT) or descent.spread < 1e-4
-            return _Candidate(x, is_level and descent.spread < 0.1 and _has_fallen(descent))
+            is_level = (
+                level_since is not None or end in (End.CONSENSUS, End.FLAT) or descent.fineness() < 1e-4
+            )
+            return _Candidate(x, is_level and descent.fineness() < 0.1 and _has_fallen(descent))
 
 
 def _has_fallen(descent: Descent) -> bool:
@@ -152,3 +212,44 @@ def _widened(run: Search, last: Descent, x: Tensor) -> Descent:
         return Descent(run, x, math.inf, START_SIZE)
     shape = last.cma.shape * (last.cma.size / last.spread)
     return Descent(run, x, math.inf, min(_WIDENING * last.spread, START_SIZE), shape)
+
+
+class SwarmNoise:
+    def __init__(self, tracker: Tracker, noisy: bool | None) -> None:
+        self._tracker, self._noisy = tracker, noisy
+        self._first: list[float] = []  # The first sweep's values, in order.
+        self._has_repeated = False  # Whether the best point has been seen to give its value again.
+
+    def watch(self, points: Tensor, values: Tensor) -> None:
+        """Before the tracker is told. A particle that leads the swarm does not move, and is scored again."""
+        tracker = self._tracker
+        self._first = self._first or known_values(values)
+        if self._noisy is None and tracker.nit & (tracker.nit - 1) == 0 and tracker.fun < INFEASIBLE:
+            for value in values[(points == tracker.x).all(1).cpu()].tolist()[:1]:
+                self.compare(tracker.fun, value)
+
+    def compare(self, first: float, second: float) -> None:
+        """Two values of one point."""
+        self._has_repeated = True
+        if differ(first, second, typical_size(self._first)):
+            self._noisy = True
+
+    def is_suspected(self, values: Tensor, spread: float) -> bool:
+        """Whether these values differ by far more than their points' spread explains."""
+        if self._noisy is not None or self._has_repeated:
+            return False
+        return _typical_gap(known_values(values)) > 10 * spread * _typical_gap(self._first) > 0
+
+    def estimate(self, ending: Ending | None, points: Tensor, values: Tensor, spread: float) -> Ending | None:
+        """If fn is noisy, the most central particle stands for the run. It returns the true ending."""
+        if not self._noisy or not (known := values.isfinite()).any():
+            return ending
+        points = points[known.to(points.device)]
+        x = points[torch.linalg.vector_norm(points - points.median(0).values, dim=1).argmin()]
+        self._tracker.estimate = Estimate(x, float(values[known].median()), "the median of the last sweep")
+        return ending._replace(success=False) if ending and spread > _CLOSE else ending
+
+
+def _typical_gap(ranked: list[float]) -> float:
+    """Between neighbours, so that a single step in fn does not count."""
+    return statistics.median(b - a for a, b in pairwise(ranked)) if ranked[1:] else math.nan

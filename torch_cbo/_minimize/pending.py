@@ -17,9 +17,8 @@ from .._core.weighting import worst_if_not_finite
 from .._values import as_float64
 from .domain import Domain
 from .integers import new_points
-from .problem import Problem
 from .result import MinimizeResult
-from .schedules import Key, keys_of
+from .schedules import Key, keys_of, points_of
 from .tracker import Others, Runs, Scored
 
 _TRIES = 8  # To draw more points that meet the constraints.
@@ -64,37 +63,34 @@ class _OpenSweep:
 class Pending:
     """For one run. Values are to be minimised, and infinite where a point has failed."""
 
-    def __init__(self, runs: Runs, problem: Problem, domain: Domain, generator: Generator) -> None:
-        self._runs, self._problem, self._generator = runs, problem, generator
-        self._tracker, self._like, self._domain = runs.trackers[0], domain.width, domain.exact()
+    def __init__(self, runs: Runs, domain: Domain, generator: Generator) -> None:
+        self._runs, self._generator = runs, generator
+        self.tracker, self.like, self.domain = runs.trackers[0], domain.width, domain.exact()
         self._out: dict[Key, Any] = {}  # Points that were handed out and not told.
         self._scored: dict[Key, Any] = {}  # In a space of integers.
         self._was_told = True  # Since the last `ask` for a whole sweep.
         self._open()
 
     @property
-    def done(self) -> bool:
-        return self._runs.done
-
-    @property
     def _left(self) -> int:
-        return self._tracker.left - self._sweep.count
+        return self.tracker.left - self._sweep.count
 
     @property
     def _avoids_repeats(self) -> bool:
-        return self._domain.is_discrete and self._tracker.estimate is None
+        return self.domain.is_discrete and self.tracker.estimate is None
 
-    def result(self, message: str) -> MinimizeResult:
-        return self._tracker.so_far(message, self._stacked(self._sweep.told()))
+    def result(self) -> MinimizeResult:
+        return self.tracker.so_far("The search has not ended.", self._stacked(self._sweep.told()))
 
     def _stacked(self, told: _Told) -> Scored:
-        points = as_float64([key for key, _ in told]).view(-1, len(self._like))
-        return Scored(points.to(self._like), as_float64([value for _, value in told]))
+        return Scored(
+            points_of((key for key, _ in told), self.like), as_float64([value for _, value in told])
+        )
 
     def _open(self) -> None:
         """The next sweep that needs a value."""
-        while not self.done:
-            sweep = self._sweep = _OpenSweep(points := self._runs.ask(), self._problem.without_fn(points))
+        while not self._runs.done:
+            sweep = self._sweep = _OpenSweep(points := self._runs.points, self.domain.penalties(points))
             if self._avoids_repeats:
                 sweep.unasked = {row: None for row in sweep.unasked if sweep.keys[row] not in self._out}
             if sweep.untold:
@@ -114,14 +110,14 @@ class Pending:
 
     def ask(self, n: int | None) -> Tensor:
         sweep = self._sweep
-        if not (self.done or sweep.unasked):
+        if not (self._runs.done or sweep.unasked):
             if len(sweep.substitutes) >= sweep.untold:
                 self._close()
             elif n is None and self._left == 1 and not self._was_told:
                 self._close(is_last=True)  # Or a user who tells only some of each sweep would never end.
         sweep, self._was_told = self._sweep, self._was_told and n is not None
         if n is None:
-            n = 0 if self.done else min(len(sweep.unasked) or max(2, len(sweep.keys)), self._left)
+            n = 0 if self._runs.done else min(len(sweep.unasked) or max(2, len(sweep.keys)), self._left)
         rows = list(islice(sweep.unasked, n))
         for row in rows:
             del sweep.unasked[row]
@@ -131,41 +127,42 @@ class Pending:
         extras = self._more(n - len(rows))
         sweep.extras.update(extras)
         self._out.update(dict.fromkeys(extras))
-        return torch.cat([sweep.points[rows], as_float64(extras).to(self._like)])
+        return torch.cat([sweep.points[rows], points_of(extras, self.like)])
 
-    def tell(self, points: Tensor, values: list[float], is_late: bool = False) -> None:
+    def tell(self, points: Tensor, values: Tensor, is_late: bool) -> None:
         """With `is_late`, no point counts toward the end of the sweep."""
-        sweep = self._sweep
-        for key, value in zip(map(self._as_asked, keys_of(points)), values, strict=True):
+        sweep, feasible = self._sweep, self.domain.feasible
+        values = values if feasible is None else feasible.admitted(values)
+        keys = map(self._as_asked, keys_of(points.to(self.like.dtype)))
+        for key, value in zip(keys, values.tolist(), strict=True):
             if not sweep.fill(key, value):
-                known = float(self._problem.without_fn(as_float64([key]).to(self._like)))
+                known = float(self.domain.penalties(points_of([key], self.like)))
                 is_old = is_late or (key in self._out and key not in sweep.extras)
                 (sweep.late if is_old else sweep.substitutes).append(
                     (key, value if math.isnan(known) else known)
                 )
             sweep.extras.discard(key)
             self._out.pop(key, None)
-            if self._domain.is_discrete:
+            if self.domain.is_discrete:
                 self._scored[key] = None
-        self._was_told |= bool(values)
-        if not self.done and (self._left <= 0 or not (sweep.untold or sweep.extras)):
+        self._was_told |= len(values) > 0
+        if not self._runs.done and (self._left <= 0 or not (sweep.untold or sweep.extras)):
             self._close(is_last=self._left <= 0 < sweep.untold)
 
     def _as_asked(self, key: Key) -> Key:
         """A point that comes back in float32 stands for the one that was handed out."""
         if key in self._out or not self._out:
             return key
-        asked = list(self._out)
-        rows = (as_float64(asked).float() == as_float64(key)).all(1).nonzero()
-        return asked[int(rows[0])] if len(rows) else key
+        rounded = keys_of(points_of(self._out, self.like).float())
+        return list(self._out)[rounded.index(key)] if key in rounded else key
 
     def _more(self, n: int) -> list[Key]:
         """Points beyond the sweep's own. Where no new one is left, or none is feasible, any will do."""
         found: list[Key] = []
         used = ChainMap(chosen := dict[Key, Any](), self._out, self._scored)
         for _ in range(_TRIES):
-            points = self._domain.rounded(as_float64(self._problem.repaired(self._drawn(n)[None])[0]))
-            feasible = keys_of(points[self._problem.without_fn(points.to(self._like)).isnan()])
+            points = self.domain.rounded(as_float64(self.domain.repaired(self._drawn(n))))
+            feasible = keys_of(points[self.domain.penalties(points.to(self.like)).isnan()])
             for key in feasible:
                 if not (self._avoids_repeats and key in used):
                     found.append(key)
@@ -173,15 +170,15 @@ class Pending:
             if len(found) >= n:
                 return found[:n]
         if self._avoids_repeats:
-            found += islice(new_points(self._domain, points[0], used, self._generator), n - len(found))
+            found += islice(new_points(self.domain, points[0], used, self._generator), n - len(found))
             found += [key for key in self._sweep.waiting if key not in found]
         return (found + keys_of(points))[:n]
 
     def _drawn(self, n: int) -> Tensor:
-        if not self.done and (points := self._runs.more(n)) is not None:
+        if not self._runs.done and (points := self._runs.more(n)) is not None:
             return points
-        domain, known = self._domain, self._sweep.points if not self.done else self._tracker.x[None]
+        domain, known = self.domain, self._sweep.points if not self._runs.done else self.tracker.x[None]
         spread = as_float64(known).std(0, correction=0).maximum(0.01 * domain.width)
-        center = as_float64(self._tracker.x if self._tracker.nfev else known[0])
+        center = as_float64(self.tracker.x if self.tracker.nfev else known[0])
         normal = torch.randn(n, len(center), generator=self._generator, dtype=torch.float64, device="cpu")
-        return domain.confine(center + spread * normal).to(self._like)
+        return domain.confine(center + spread * normal).to(self.like)

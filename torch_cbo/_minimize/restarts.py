@@ -10,10 +10,10 @@ from collections.abc import Callable
 from .._methods.axis_search import AxisSearch
 from .._methods.cma import least_swarm
 from .additive import Lines, is_additive
-from .descent import START_SIZE, Descent, End, evaluate_start, look_around, scatter
-from .population import Screened
+from .descent import START_SIZE, Descent, End, Screened, evaluate_start, first_descent, look_around, scatter
 from .schedules import Search, Stage, Sweep
-from .tracker import Ending
+from .settings import Settings
+from .tracker import ESCAPED, Ending
 
 _SHARES = {"axes": 0.04, "large": 0.62, "small": 0.2, "near": 0.1, "resume": 0.6}  # Of the budget.
 _FAVOUR = 4  # How the share of the axis search grows once it has paid.
@@ -26,6 +26,12 @@ _WANDERING = 0.02  # A spread.
 _MOST_NUMBERS = 2**21  # In one sweep.
 
 
+def first_swarm(settings: Settings) -> int:
+    """Twice the least swarm costs a fifth more evaluations on a smooth valley, in far fewer sweeps."""
+    dim = settings.region.dim
+    return least_swarm(dim) * (2 if settings.budget >= 2000 * dim else 1)
+
+
 def restarts(run: Search) -> Stage[Ending]:
     return _Restarts(run).schedule()
 
@@ -34,10 +40,9 @@ class _Restarts:
     def __init__(self, run: Search) -> None:
         self._run, self._tracker = run, run.tracker
         self._least = least_swarm(run.dim)
-        # Twice the least swarm costs a fifth more evaluations on a smooth valley, in far fewer sweeps.
-        self._small = self._least * (2 if run.stopping.budget >= 2000 * run.dim else 1)
+        self._small = first_swarm(run.settings)
         self._large = 0
-        self._reserve = min(run.stopping.budget // 10, 200 * run.dim)  # For the last polish.
+        self._reserve = min(run.settings.budget // 10, 200 * run.dim)  # For the last polish.
         self._record: Descent | None = None  # The descent that found the best point.
         self._slow: Descent | None = None  # One that was broken off, to let the others try.
         self._lines: Lines | None = None  # If fn is a sum of terms of one coordinate each.
@@ -54,7 +59,7 @@ class _Restarts:
             self._lines = Lines(run)
             yield from self._search_lines()
         else:
-            yield from self._descend(Descent(run, run.best, tracker.fun, START_SIZE), self._small)
+            yield from self._descend(first_descent(run, tracker.fun), self._small)
         moves: dict[str, Callable[[], Stage[None]]] = {
             "axes": self._search_axes,
             "large": self._restart_large,
@@ -63,7 +68,7 @@ class _Restarts:
             "resume": self._resume,
         }
         spent = dict.fromkeys(moves, 0)
-        may_stop = run.stopping.tol != 0 and run.stopping.patience != math.inf
+        may_stop = run.settings.tol != 0 and run.settings.patience != math.inf
         while not self._escaped:
             yield from self._leave_plateau()
             if may_stop and tracker.varied and self._agree >= _AGREEMENT + 3 * self._disagree:
@@ -73,7 +78,7 @@ class _Restarts:
             before = tracker.nfev
             yield from moves[name]()
             spent[name] += max(tracker.nfev - before, self._small)
-        return Ending(False, "The swarm ran off toward infinity.")
+        return ESCAPED
 
     @property
     def _resumable(self) -> bool:
@@ -132,7 +137,7 @@ class _Restarts:
             return (yield from self._search_lines())
         run, before = self._run, self._tracker.fun
         limit = min(1500 * run.dim, self._tracker.left - self._reserve)
-        patience = min(150 * run.dim, run.stopping.budget // 12)
+        patience = min(150 * run.dim, run.settings.budget // 12)
         if (yield from _axis_search(run, patience, limit)):
             self._shares["axes"] = _FAVOUR * _SHARES["axes"]
         if self._tracker.fun < before:
@@ -171,8 +176,8 @@ class _Restarts:
             end = yield from self._polish(descent)
         self._escaped = end is End.ESCAPED and descent.fun <= tracker.fun
         eps = self._run.precision.eps
-        finest = 1e-10 if self._run.stopping.feasible is None else 1e-6  # A repair stops at its slack.
-        same = max(finest, 100 * eps, self._run.stopping.tol or 0) * descent.depth + 8 * eps * abs(
+        finest = 1e-10 if self._run.domain.feasible is None else 1e-6  # A repair stops at its slack.
+        same = max(finest, 100 * eps, self._run.settings.tol or 0) * descent.depth + 8 * eps * abs(
             tracker.fun
         )
         if before - tracker.fun > same:

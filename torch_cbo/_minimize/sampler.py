@@ -1,23 +1,27 @@
-"""Points drawn from exp(−fn)."""
+"""Points drawn from exp(−fn), and the schedules that draw them."""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._core.noise import choose_seed, generator_for
-from . import forms, sampling
-from .calls import Call, checked_args, pool
+from .._core.noise import generator_for
+from .._core.weighting import Weights, choose_beta, gibbs
+from .._methods.cma import least_swarm
+from .._methods.sampling import Gaussian, Sampling, root_of
+from .descent import START_SIZE, Descent, End
 from .domain import Domain
-from .minimizer import finish
-from .objective import Objective
-from .problem import Problem
-from .region import Region
-from .schedules import ScheduledRuns, Search, Stage
-from .tracker import Ending, Runs, Stopping
+from .driver import Driver, Score
+from .schedules import ScheduledRuns, Search, Stage, Sweep, check_memory
+from .settings import Settings
+from .tracker import Ending, Runs
+
+_MOST_BETA = 4.0
+_UNSETTLED = 0.5  # In standard deviations, for the mean; as a logarithm, for the size.
 
 
 def sample(
@@ -27,7 +31,7 @@ def sample(
     scale: Any = None,
     args: Any = (),
     n_particles: int | None = None,
-    max_evals: int | None = None,
+    max_evals: float | None = None,
     beta: float | None = None,
     alpha: float = 0.0,
     seed: int | None = None,
@@ -51,12 +55,12 @@ def sample(
 
     The other arguments are those of `minimize`.
     """
-    args = checked_args(fn, args, batched, workers)
     if x0 is None:
         raise ValueError("sample needs a start point x0.")
-    region, key = Region.of(None, x0, scale), choose_seed(seed)
-    dim, given = len(region.low), Domain.of(region, torch.float64, torch.device("cpu")).start_size
-    n = (given or 1000) if n_particles is None else _checks.whole("n_particles", n_particles, 2)
+    settings = Settings(locals())
+    dim, given = settings.region.dim, settings.region.start_size
+    n = settings.method.get("n_particles", given or 1000)
+    check_memory(n + dim, settings.region.low)  # The covariance takes as much as d points.
     if beta is None:
         if _checks.share("alpha", alpha):
             raise ValueError("alpha belongs to the paper's iteration, so it needs a number for beta too.")
@@ -67,29 +71,90 @@ def sample(
             raise ValueError(
                 f"With beta, n_particles={n} must be above d={dim}, and be the number of any start points."
             )
-    budget = max(10_000 * dim, 100 * n) if max_evals is None else _checks.whole("max_evals", max_evals, least)
-    candidates = forms.candidates(region)
+    settings.budget = _checks.limit("max_evals", max_evals, least) or max(10_000 * dim, 100 * n)
     drawn: list[Tensor] = []
 
     def schedule(run: Search) -> Stage[Ending]:
-        stage = sampling.untuned(run, n) if beta is None else sampling.exactly(run, n, beta, alpha)
-        drawn.append((yield from stage))
+        stage = untuned(run, n) if beta is None else exactly(run, n, beta, alpha)
+        drawn.append(run.for_fn((yield from stage)))
         return Ending(True, "Sampled.")
 
-    with pool(workers, (fn, args)) as share, torch.no_grad():
+    def begin(settings: Settings, domain: Domain, score: Score) -> Runs:
+        generator = generator_for((settings.seed,), torch.device("cpu"))
+        return ScheduledRuns(schedule, [Search(domain, settings, generator)])
 
-        def begin(form: forms.Form) -> tuple[Runs, Problem]:
-            domain, stopping = (
-                Domain.of(region, form.dtype, form.device),
-                Stopping(budget, None, None, None, False),
-            )
-            run = Search(domain, stopping, generator_for((key,), torch.device("cpu")))
-            objective = Objective(Call(fn, args, form.arrays, form.grad), batched, share)
-            return ScheduledRuns(schedule, [run], domain), Problem(objective)
+    Driver(settings, begin).run(fn)
+    return drawn[0]
 
-        form, method, problem, values = forms.first_sweep(candidates, begin, 0)
-        forms.warn_if_coarse(region, form)
-        (result,) = finish(method, problem, values, budget if progress else None)
-    if result.fun == math.inf:
-        raise ValueError(f"fn returned nothing finite at {result.nfev} points. Check fn and x0.")
-    return form.of(drawn[0])
+
+def exactly(run: Search, n: int, beta: float, alpha: float) -> Stage[Tensor]:
+    """The paper's iteration and nothing else."""
+    x = run.domain.start(1, n, run.generator)[0]
+    method = Sampling(x, partial(gibbs, beta=beta), alpha, False, run.precision.max, run.generator)
+    while run.tracker.left >= n:
+        method.tell((yield Sweep(method.ask())))
+    return method.ask()
+
+
+def _weighting(losses: Tensor) -> Weights:
+    return gibbs(losses, min(choose_beta(losses[losses.isfinite()].tolist()) or math.inf, _MOST_BETA))
+
+
+def untuned(run: Search, n: int) -> Stage[Tensor]:
+    """α = 0, and β for an effective sample size of 0.4 N, as the paper advises; with two additions.
+
+    The iteration stalls far from the mass, so CMA-ES leads the way there. And its M and C wander by
+    more than the error of N draws, so the sample comes from their average over the later sweeps.
+    """
+    tracker, normal = run.tracker, (yield from _approach(run, n))
+    size = max(run.dim + 2, min(max(n, 100 * run.dim), tracker.left // 60))
+    steps = (tracker.left - n) // size
+    first, squares, found = normal, normal.root[:0], normal.root[:0]
+    means: list[Tensor] = []
+    method = Sampling(
+        normal.draw(size, run.generator), _weighting, 0.0, True, run.precision.max, run.generator
+    )
+    for step in range(steps):
+        values = yield Sweep(points := method.ask())
+        found = torch.cat([found, points[values.isfinite()]])[-n:]
+        if values.isfinite().sum() <= run.dim:
+            normal = Gaussian(run.best, normal.root / 2)
+            method.x = normal.draw(size, run.generator)
+            continue
+        method.tell(values)
+        normal = method.fitted
+        if step >= steps // 2:
+            first, squares = first if means else normal, root_of(torch.cat([squares, normal.root]))
+            means.append(normal.mean)
+    if tracker.fun < math.inf and (len(means) < 2 or not _are_alike(first, normal)):
+        _checks.warn("CBO's sample has not settled, and may be far off. Raise max_evals.")
+    if means:
+        normal = Gaussian(torch.stack(means).mean(0), squares / math.sqrt(len(means)))
+    points = normal.draw(n, run.generator)
+    found = torch.cat([found, points[(yield Sweep(points)).isfinite()]])[-n:]
+    if len(found) < n and tracker.fun < math.inf:
+        raise ValueError(
+            f"fn was finite at too few points for a sample of {n}. Check x0, or raise max_evals."
+        )
+    return found
+
+
+def _approach(run: Search, n: int) -> Stage[Gaussian]:
+    """Descend while the values fall by more than they would vary in a sample, on a third of the budget."""
+    tracker, domain, small = run.tracker, run.domain, 2 * least_swarm(run.dim)
+    reserve = max(n + small, 2 * run.settings.budget // 3)
+    yield Sweep(domain.start(1, small, run.generator)[0])
+    while tracker.fun == math.inf and tracker.left - small > reserve:
+        yield Sweep(domain.scatter((small,), run.generator))
+    descent, before, end = Descent(run, run.best, tracker.fun, START_SIZE), math.inf, End.SLOW
+    while end is End.SLOW and before - tracker.fun > 0.1:
+        before = tracker.fun
+        end = yield from descent.descend(small, reserve, 10 + 30 * run.dim // small)
+    cma = descent.cma
+    return Gaussian(run.best, cma.size * (cma.shape.T if cma.shape.dim() == 2 else cma.shape.diag()))
+
+
+def _are_alike(one: Gaussian, other: Gaussian) -> bool:
+    rows = torch.cat([one.root, (one.mean - other.mean)[None]])
+    white = torch.linalg.solve_triangular(other.root, rows, upper=True, left=False) / math.sqrt(len(one.mean))
+    return bool(white[-1].norm() <= _UNSETTLED and white[:-1].norm().log().abs() <= _UNSETTLED)

@@ -4,8 +4,9 @@ A schedule is a generator: it yields what its method asks for, is sent the value
 """
 
 import math
+from array import array
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
@@ -13,17 +14,34 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from .. import _checks
 from .._values import as_float64
-from .domain import Domain, unit_about
-from .tracker import Ending, Others, Scored, Stopping, Tracker
+from .domain import Domain
+from .settings import Settings
+from .tracker import Asking, Ending, Others, Runs, Scored, Tracker
 
 _SETTLED_WITHIN = 1e-3  # In `Search.unit`.
 _MOST_UNMODELLED = 256
-Key = tuple[float, ...]  # A point, in a form that a dict can look up.
+_COPIES, _OVERHEAD = 8, 100  # Of each point; and the bytes of Python's objects for it.
+Key = bytes  # A point, in a form that a dict can look up.
 
 
 def keys_of(points: Tensor) -> list[Key]:
-    return list(map(tuple, points.tolist()))
+    return [array("d", point.tolist()).tobytes() for point in points + 0.0]  # The sum makes 0 of −0.
+
+
+def points_of(keys: Iterable[Key], like: Tensor) -> Tensor:
+    """Gives (n, d), with the dtype and device of `like`, which is (d,)."""
+    numbers = bytearray().join(keys)
+    return (
+        (torch.frombuffer(numbers, dtype=torch.float64) if numbers else like[:0]).view(-1, len(like)).to(like)
+    )
+
+
+def check_memory(n: int, like: Tensor) -> None:
+    """Refuses a sweep of n points such as `like`, (d,), if the copies that a step makes cannot fit."""
+    size = n * (_COPIES * like.nbytes + _OVERHEAD)
+    _checks.fits(f"A search with {n:,} points of {len(like):,} coordinates", size, like.device)
 
 
 @dataclass
@@ -52,8 +70,8 @@ Stage = Generator[Sweep, Tensor, T]
 class Search:
     """What a schedule works with. Its `domain` is float64 on the CPU, whatever the points become for fn."""
 
-    def __init__(self, domain: Domain, stopping: Stopping, generator: torch.Generator) -> None:
-        self.tracker, self.domain, self.stopping = Tracker(stopping, domain), domain.exact(), stopping
+    def __init__(self, domain: Domain, settings: Settings, generator: torch.Generator) -> None:
+        self.tracker, self.domain, self.settings = Tracker(settings, domain), domain.exact(), settings
         self.generator, self._like = generator, domain.width
         self.dim, self.precision = len(domain.width), torch.finfo(domain.width.dtype)
         self._settled_at: tuple[Tensor, float] | None = None
@@ -68,8 +86,14 @@ class Search:
         """Rounded, and in fn's dtype and device."""
         return self.domain.rounded(points).to(self._like)
 
+    def prepared(self, sweep: Sweep) -> Tensor:
+        """Repairs the sweep's points, and gives them as fn takes them."""
+        if self.domain.feasible is not None:
+            sweep.points = as_float64(self.domain.repaired(sweep.points.to(self._like)))
+        return self.for_fn(sweep.points)
+
     def unit(self) -> Tensor:
-        return unit_about(self.best, self.domain.width)
+        return self.domain.unit(self.best)
 
     def distance(self, x: Tensor) -> float:
         """From the best point, as a root mean square in `unit`."""
@@ -92,59 +116,51 @@ class Search:
 
     def spent(self) -> Ending:
         # Constraints can leave integers no feasible neighbours, so that a swarm settles anywhere.
-        if self.settled and (self.domain.whole is None or self.stopping.feasible is None):
+        if self.settled and (self.domain.whole is None or self.domain.feasible is None):
             return Ending(True, "A swarm settled at x, and the rest of the budget found nothing better.")
-        return self.stopping.spent()
+        return self.tracker.spent()
 
 
 Schedule = Callable[[Search], Stage[Ending]]
 
 
-class ScheduledRuns:
-    def __init__(self, schedule: Schedule, runs: list[Search], domain: Domain) -> None:
-        self._domain = domain
-        self.trackers = [run.tracker for run in runs]
-        schedules = [schedule(run) for run in runs]
-        self._going = [(run, steps, next(steps)) for run, steps in zip(runs, schedules, strict=True)]
-        self._asked: list[Tensor] = []
-
-    @property
-    def done(self) -> bool:
-        return not self._going
-
-    def ask(self) -> Tensor:
-        for run, _, sweep in self._going:
-            if run.stopping.feasible is not None:
-                sweep.points = as_float64(run.stopping.feasible.repaired(sweep.points.to(self._domain.width)))
-        self._asked = [run.for_fn(sweep.points) for run, _, sweep in self._going]
-        return self._asked[0] if len(self._asked) == 1 else torch.cat(self._asked)
+class ScheduledRuns(Runs):
+    def __init__(self, schedule: Schedule, runs: list[Search]) -> None:
+        schedules = list(map(schedule, runs))
+        self._going = list(zip(runs, schedules, map(next, schedules), strict=True))
+        super().__init__([run.tracker for run in runs], self._follow())
 
     def more(self, n: int) -> Tensor | None:
         run, _, sweep = self._going[0]
         return None if sweep.more is None else run.for_fn(sweep.more(n))
 
-    def tell(self, values: Tensor, others: Others | None = None) -> None:
-        going = []
-        parts = (values,) if len(self._asked) == 1 else values.split([len(p) for p in self._asked])
-        for (run, steps, sweep), points, scores in zip(self._going, self._asked, parts, strict=True):
-            tracker, patience = run.tracker, run.stopping.patience
-            tracker.enter(points, scores, sweep.scattered, others)
-            if others is not None:
-                _pass_on(others, run, sweep)
-            try:
-                following = sweep if others and others.is_last else steps.send(scores)
-                ending = run.spent() if following is sweep or len(following.points) > tracker.left else None
-            except StopIteration as stop:
-                ending = stop.value
-            if ending is None and patience and tracker.stalled >= patience and tracker.fun < math.inf:
-                ending = run.stopping.stall(patience)
-                ending = ending if run.settled else tracker.unless_stuck_at_x0(ending, points)
-            if ending is None and tracker.nit == run.stopping.most_sweeps:
-                ending = run.stopping.out_of_steps(run.spent().success)
-            tracker.report(ending, points, partial(self._consensus, run, sweep.consensus, points, scores))
-            if tracker.result is None:
-                going.append((run, steps, following))
-        self._going = going
+    def _follow(self) -> Asking[None]:
+        while going := self._going:
+            asked = [run.prepared(sweep) for run, _, sweep in going]
+            values = yield asked[0] if len(asked) == 1 else torch.cat(asked)
+            self._going = []
+            for each, points, scores in zip(going, asked, values.split(list(map(len, asked))), strict=True):
+                self._advance(*each, points, scores)
+
+    def _advance(
+        self, run: Search, steps: Stage[Ending], sweep: Sweep, points: Tensor, values: Tensor
+    ) -> None:
+        tracker, patience, others = run.tracker, run.settings.patience, self._others
+        tracker.enter(points, values, sweep.scattered, others)
+        if others is not None:
+            _pass_on(others, run, sweep)
+        try:
+            following = sweep if others and others.is_last else steps.send(values)
+            ending = run.spent() if following is sweep or len(following.points) > tracker.left else None
+        except StopIteration as stop:
+            ending = stop.value
+        if ending is None and patience and tracker.stalled >= patience and tracker.fun < math.inf:
+            ending = tracker.stall(run.settled)
+        if ending is None and tracker.nit >= (run.settings.max_steps or math.inf):
+            ending = tracker.out_of_steps(run.spent().success)
+        tracker.report(ending, points, partial(self._consensus, run, sweep.consensus, points, values))
+        if tracker.result is None:
+            self._going.append((run, steps, following))
 
     def _consensus(self, run: Search, given: Tensor | None, points: Tensor, values: Tensor) -> Tensor:
         if given is None:
