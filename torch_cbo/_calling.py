@@ -30,7 +30,10 @@ _PURE_BUILTIN = re.compile("abs|all|any|get|getattr|hasattr|isinstance|items|key
 # Writes that may outlast the call; and `except`, which would hide that vmap has failed.
 _IMPURE_OPCODE = re.compile("(STORE|DELETE)_(ATTR|GLOBAL|SUBSCR|SLICE)|.*_EXC_MATCH")
 # A profiler is not told of the calls of NumPy's generators, so they are known by name.
-_DRAW = re.compile("random|(standard_|log)?normal|randn?|uniform|integers|choice|permutation|shuffle|poisson")
+_DRAW = re.compile(
+    "rand(om|n|int)?|(log|multivariate_)?normal|standard_.*|uniform|integers|choice|permutation|shuffle"
+    "|poisson|binomial|exponential|laplace"
+)
 
 
 def nested(change: Callable[[Any], Any], value: Any) -> Any:

@@ -74,6 +74,8 @@ def limit(name: str, value: Any, least: int = 1) -> int | None:
 
 def fits(what: str, size: int, device: torch.device) -> None:
     """Refuses work that takes `size` bytes, if the device or this process cannot have so many."""
+    if size < 2**27:  # To ask the system would take longer than so little work does.
+        return
     most = capacity(device) or math.inf
     if device.type == "cpu" and sys.platform != "win32":
         import resource

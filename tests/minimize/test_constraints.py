@@ -30,6 +30,7 @@ def solve(constraints, fn=far, **settings):
         (NonlinearConstraint(lambda x: x @ x, 0.75, 0.75), [0.5] * 3),
         (NonlinearConstraint(lambda x: [x[0], np.exp(x[1])], -np.inf, [0.5, 1]), [0.5, 0, 1]),
         (Bounds(-1, [0, 0.5, 2]), [0, 0.5, 1]),
+        (NonlinearConstraint(lambda x: x, -1, 0.5), [0.5] * 3),
         ({"type": "ineq", "fun": lambda x, most: most - x[0], "args": (0.25,)}, [0.25, 1, 1]),
         ([{"type": "eq", "fun": lambda x: x[0] + x[1]}, LinearConstraint([0, 0, 1], 1.5)], [0, 0, 1.5]),
         ({"type": "ineq", "fun": lambda x: 1.5 - torch.sum(x)}, [0.5] * 3),
@@ -75,6 +76,17 @@ def plane(x):
 def test_opposed_inequalities_are_solved_as_an_equality_is(constraints, least):
     result = solve(constraints)
     assert result.fun == pytest.approx(least, abs=1e-4) and result.constr_violation < 1e-7
+
+
+def test_an_equality_in_the_disguise_of_one_inequality_is_solved():
+    result = solve({"type": "ineq", "fun": lambda x: -plane(x).abs()}, max_evals=2000)
+    assert result.fun == pytest.approx(1 / 6, abs=1e-3) and result.constr_violation < 1e-7
+
+
+def test_a_small_ball_in_wide_bounds_is_not_taken_for_its_surface():
+    ball = NonlinearConstraint(lambda x: x @ x, 0, 1)
+    result = minimize(lambda x: far(4 * x), [(-1e4, 1e4)] * 3, constraints=ball, max_evals=2000, seed=0)
+    assert result.fun < 1e-2
 
 
 def test_huge_values_are_solved_or_refused_for_their_size():

@@ -142,6 +142,7 @@ def test_scipys_status_warnings_and_looser_spellings():
         run(bounds=BOX)
     assert run(options={"maxfev": 5e1}).nfev <= 50
     assert run(options={"maxfev": math.inf, "maxiter": 3.0}).nit == 3
+    assert run(options={"maxiter": 0}).nit == 1
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert run(bounds=BOX[:2], options={"integrality": [1], "maxiter": None}).x.tolist() == [1, 1]

@@ -205,6 +205,7 @@ def test_fn_may_change_its_argument_and_the_bar_counts_evaluations(capsys):
         ({"n_particles": 10**12, "max_evals": 1e15}, "GiB"),
         ({"n_particles": 10**12, "max_evals": 1e15, "noise": "covariance"}, "GiB"),
         ({"runs": 10**12}, "GiB"),
+        ({"n_particles": 10**6, "max_evals": 1e7, "variant": variants.Polarized()}, "GiB"),
         ({"fn": lambda x: x, "batched": True}, "one number a row"),
         ({"x0": [9, 0, 0]}, "within the bounds"),
         ({"max_evals": 5, "gamma": 0.1}, "one sweep"),

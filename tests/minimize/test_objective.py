@@ -1,5 +1,6 @@
 """fn is called in a way that gives its true values."""
 
+import functools
 import io
 import math
 import random
@@ -82,6 +83,7 @@ EFFECTS = {
     "cache": caches,
     "list": lambda x, own: own.records.append(x),
     "argument": lambda x, own: extends(x, own.records),
+    "hidden in C": lambda x, own: functools.partial(own.records.append)(x),
     "tensor": lambda x, own: own.total.add_(1),
     "print": lambda x, own: print("called", file=own.text),
     "numpy's generator": lambda x, own: own.numpy.normal(),

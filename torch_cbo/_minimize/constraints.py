@@ -19,6 +19,7 @@ from .function import Function, InputType
 
 INFEASIBLE = 1e220  # With constraints, values from here up stand for points that break them.
 _STEPS = 8
+_GRAZING, _MOST_GRAZES = 3e-6, 20  # A miss, and a count.
 _OVERSHOOT = 1.1  # Steps toward a curved inequality fall short, and would need many more to cross it.
 _ADVANCE = 0.1  # The share of those calls that is there from the start.
 _MOST_CALLS = 5  # Of the constraints, for each point of the budget.
@@ -108,19 +109,25 @@ class FeasibleSet:
         self._typical = typical.where(typical > 0, 1)
         # An equality holds to within this. An inequality holds exactly, so a repair aims this far inside.
         size = limits.abs().nan_to_num(posinf=0).amax(0)
-        slack = self._eps**0.55 * self._typical.clamp(max=10) + 8 * self._eps * size
+        self._slack = self._eps**0.55 * self._typical.clamp(max=10) + 8 * self._eps * size
         self._limits = low, high = limits.unbind()
-        tight = _opposed(torch.cat([values - low, high - values], 1), self._eps**0.55).view(2, -1)
-        equal, level = tight.any(0) | (low == high), low.where(tight[0], high)
-        margin = torch.minimum(slack, (high - low) / 2)
-        self._aims = level.where(equal, low + margin), level.where(equal, high - margin)
-        self._allowed = low - slack * equal, high + slack * equal
+        self._tight = _opposed(torch.cat([values - low, high - values], 1), self._eps**0.55).view(2, -1)
+        self._set_aims()
+        self._grazes = 0  # Repairs that ended just outside, less four for each that ended inside.
         movable = self._domain.low < self._domain.high
         self._movable = movable if self._domain.whole is None else movable & ~self._domain.whole
         self._last: tuple[Tensor, Tensor] | None = None
         self._kept: Tensor | None = None  # The last Jacobian,
         self._since = 0  # and the points repaired since it was taken.
         self._huge: set[float] = set()
+
+    def _set_aims(self) -> None:
+        """Limits that leave no room, which `_tight` marks in (2, m), are held as equalities."""
+        low, high = self._limits
+        equal, level = self._tight.any(0) | (low == high), low.where(self._tight[0], high)
+        margin = torch.minimum(self._slack, (high - low) / 2)
+        self._aims = level.where(equal, low + margin), level.where(equal, high - margin)
+        self._allowed = low - self._slack * equal, high + self._slack * equal
 
     def _values(self, points: Tensor) -> Tensor:
         points = self._domain.rounded(as_float64(points))
@@ -168,6 +175,12 @@ class FeasibleSet:
         rows = ((least > 0) & values.isfinite().all(1)).nonzero()[:, 0]
         if len(rows) and self._movable.any() and self._spare > len(self._like):
             self._repair(best, least, values, rows)
+        is_grazing = (least > 0) & (least * max([10, *self._typical.tolist()]) < _GRAZING)
+        self._grazes += int(is_grazing.sum() - 4 * (least == 0).sum())
+        if self._grazes > _MOST_GRAZES and is_grazing.any():  # The inequalities add up to an equality.
+            values, (low, high) = self._values(best[is_grazing]), self._allowed
+            self._tight |= torch.stack([values < low, values > high]).any(1)
+            self._set_aims()
         self._last = self._domain.rounded(best).to(self._like), least
         return best.to(points)
 

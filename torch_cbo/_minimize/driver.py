@@ -50,15 +50,14 @@ def begin(settings: Settings, domain: Domain, score: Score) -> Runs:
     given, dim = settings.method, settings.region.dim
     schedule: Schedule = restarts
     if not given:
-        _swarm_size(settings, 1)
-        check_memory(settings.runs * first_swarm(settings), domain.exact().width)
+        n = max(_swarm_size(settings, 1), first_swarm(settings))
     elif given.get("noise") == "covariance":
         covariance.refuse(name for name in given if name not in ("noise", "n_particles"))
         n = _swarm_size(settings, least_swarm(dim))
-        check_memory(settings.runs * n, domain.exact().width)
         schedule = partial(one_descent, n)
     else:
         return _begin_swarms(settings, domain, score)
+    check_memory(n, settings.region.low, settings.runs)
     if domain.is_discrete:
         schedule = partial(without_repeats, schedule)
     cpu = torch.device("cpu")
@@ -78,7 +77,9 @@ def _begin_swarms(settings: Settings, domain: Domain, score: Score) -> Runs:
     n = _swarm_size(settings, group * max(2, round(size / group)) if group else size)
     if group and n % group:
         raise ValueError(f"batch_size={group} must divide n_particles={n}.")
-    check_memory(settings.runs * n, domain.width)
+    check_memory(n, domain.width, settings.runs)
+    if method.finds_minima:
+        _checks.fits(f"The distances between {n:,} particles", 8 * settings.runs * n**2, domain.width.device)
     return SwarmRuns(method, usual, n, domain, settings, score)
 
 

@@ -62,6 +62,8 @@ def scipy_method(
 
     wants_result = _parameters(callback) == ["intermediate_result"]
     options = {_SYNONYMS.get(name, name): value for name, value in options.items()}
+    if options.get("max_steps") == 0:  # SciPy allows it, and still evaluates the start.
+        options["max_steps"] = 1
     own = {"bounds": bounds, "x0": x0, "args": args, "callback": None if callback is None else watch}
     settings = Settings({**options, **own, "arrays_only": True})
     try:

@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import pickle
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from .._calling import InputTypes, Vmap, as_array
 from .._core.weighting import worst_if_not_finite
-from .._values import as_float64, as_loss
+from .._values import as_float64, as_loss, tensors_in
 from .settings import Settings, listed
 
 _CPU = torch.device("cpu")
@@ -124,7 +125,7 @@ class Function(ABC):
             return self._at_once(call, points)
         if self._vmap.is_on and not call.input_type.arrays:
             if not self._vmap.calls and not self.done:
-                self._keep([self._read(self._vmap.watch(partial(call, points[0])))])
+                self._watch(call, points[0])
             if (values := self._vmap(call.joined, points, partial(self._agrees, call, points))) is not None:
                 return as_float64(values)
         rest = points[len(self.done) :]
@@ -136,6 +137,15 @@ class Function(ABC):
             self.done = []
             raise ValueError(f"workers must map like map(), but gave {count} values for {len(points)}.")
         return as_values(self.done)
+
+    def _watch(self, call: Call, point: Tensor) -> None:
+        """Evaluates the first point. A cache in C escapes the profiler, but it keeps a tensor alive."""
+        x = point.clone()
+        value = self._vmap.watch(partial(call.fn, x, *call.args))
+        self._keep([self._read(value)])
+        references = list(map(weakref.ref, tensors_in([x, value])))
+        del x, value
+        self._vmap.is_on &= all(reference() is None for reference in references)
 
     def _keep(self, values: Iterable[Any]) -> None:
         for value in values:

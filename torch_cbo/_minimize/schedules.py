@@ -22,7 +22,7 @@ from .tracker import Asking, Ending, Others, Runs, Scored, Tracker
 
 _SETTLED_WITHIN = 1e-3  # In `Search.unit`.
 _MOST_UNMODELLED = 256
-_COPIES, _OVERHEAD = 8, 100  # Of each point; and the bytes of Python's objects for it.
+_COPIES, _BYTES_OF_A_RUN = 8, 2**15
 Key = bytes  # A point, in a form that a dict can look up.
 
 
@@ -38,10 +38,10 @@ def points_of(keys: Iterable[Key], like: Tensor) -> Tensor:
     )
 
 
-def check_memory(n: int, like: Tensor) -> None:
-    """Refuses a sweep of n points such as `like`, (d,), if the copies that a step makes cannot fit."""
-    size = n * (_COPIES * like.nbytes + _OVERHEAD)
-    _checks.fits(f"A search with {n:,} points of {len(like):,} coordinates", size, like.device)
+def check_memory(n: int, like: Tensor, runs: int = 1) -> None:
+    """Refuses sweeps of n points such as `like`, (d,), if the copies that a step makes cannot fit."""
+    size = runs * (n * _COPIES * like.nbytes + _BYTES_OF_A_RUN)
+    _checks.fits(f"A search with {runs * n:,} points of {len(like):,} coordinates", size, like.device)
 
 
 @dataclass
