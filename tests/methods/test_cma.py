@@ -29,7 +29,7 @@ def constants(n, d, diagonal):
 @pytest.mark.parametrize("diagonal", [False, True])
 @pytest.mark.parametrize("n, d", [(7, 3), (4, 30), (10, 20), (60, 4), (400, 2)])
 def test_sweeps_follow_the_published_update(n, d, diagonal, monkeypatch):
-    monkeypatch.setattr(cma, "_MOST_FULL", 0 if diagonal else d)
+    monkeypatch.setattr(cma, "MOST_FULL", 0 if diagonal else d)
     weights, mu, c_1, c_mu, c_s, damping = constants(n, d, diagonal)
     mean, factor, sigma, path = np.ones(d), np.diag(np.linspace(1, 2, d)), 0.3, np.zeros(d)
     method = cma.CMA(torch.tensor(mean), torch.tensor(factor).diag(), sigma, torch.Generator().manual_seed(0))

@@ -19,7 +19,7 @@ from torch import Generator, Tensor
 
 from .._core.weighting import by_rank
 
-_MOST_FULL = 256  # Coordinates. Beyond, a full covariance takes longer to learn than budgets last.
+MOST_FULL = 256  # Coordinates. Beyond, a full covariance takes longer to learn than budgets last.
 
 
 def least_swarm(dim: int) -> int:
@@ -63,7 +63,7 @@ class CMA:
     def __init__(self, consensus: Tensor, shape: Tensor, size: float, generator: Generator) -> None:
         dim = len(consensus)
         self.consensus, self.size, self._generator = consensus, size, generator
-        self.shape = shape.diag() if shape.dim() == 1 and dim <= _MOST_FULL else shape
+        self.shape = shape.diag() if shape.dim() == 1 and dim <= MOST_FULL else shape
         self._full = self.shape.dim() == 2
         self.path = torch.zeros_like(consensus)
         self._expected_length = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))  # The mean of |z|.

@@ -35,16 +35,16 @@ class Margins(Function):
 
 class Constraint(NamedTuple):
     function: Callable[[Tensor], Tensor]  # From points (n, d) to float64 values (n, m) on the CPU.
-    low: Tensor
-    high: Tensor
+    low: list[float]
+    high: list[float]
 
     def limits(self, count: int) -> Tensor:
         """Gives (2, count): the limits of each of the function's values."""
-        _, low, high = self
+        low, high = as_float64(self.low), as_float64(self.high)
         if {len(low), len(high)} <= {1, count} and (high - low >= 0).all():
             return torch.stack([low.expand(count), high.expand(count)])
         raise ValueError(
-            f"A constraint of {count} value(s) needs as many limits, with lb ≤ ub; got {low, high}."
+            f"A constraint of {count} value(s) needs as many limits, with lb ≤ ub; got {self[1:]}."
         )
 
 
@@ -57,7 +57,7 @@ def read_constraint(given: Any, types: list[InputType], batched: bool | None, di
                 f'A constraint needs "type", "eq" or "ineq", and a function "fun"; got {given!r}.'
             )
         function = Margins(given["fun"], given.get("args"), types, batched)
-        return Constraint(function, _numbers(0), _numbers(0 if kind == "eq" else math.inf))
+        return Constraint(function, [0], [0 if kind == "eq" else math.inf])
     if not (hasattr(given, "lb") and hasattr(given, "ub")):
         raise TypeError(
             "constraints must be SciPy's NonlinearConstraint, LinearConstraint or Bounds, or a dict such as "
@@ -67,11 +67,7 @@ def read_constraint(given: Any, types: list[InputType], batched: bool | None, di
         function = Margins(given.fun, (), types, batched)
     else:
         function = _linear(given.A, dim) if hasattr(given, "A") else as_float64
-    return Constraint(function, _numbers(given.lb), _numbers(given.ub))
-
-
-def _numbers(value: Any) -> Tensor:
-    return as_float64(_margins(value))
+    return Constraint(function, _margins(given.lb), _margins(given.ub))
 
 
 def _linear(matrix: Any, dim: int) -> Callable[[Tensor], Tensor]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._methods.cma import CMA, least_swarm
+from .._methods.cma import CMA, MOST_FULL, least_swarm
 from .._methods.quadratic import Quadratic
 from .._methods.sampling import root_of
 from .constraints import INFEASIBLE
@@ -45,14 +45,20 @@ class End(Enum):
 
 
 class Descent:
-    """One descent. `x` and `fun` are the best that it knows of, its start among them."""
+    """One descent, from the run's best point unless it is given a `start` and that point's value.
 
-    def __init__(self, run: Search, x: Tensor, fun: float, size: float, shape: Tensor | None = None) -> None:
-        self._run, self.x, self.fun = run, x, fun
+    `x` and `fun` are the best that it knows of, its start among them.
+    """
+
+    def __init__(
+        self, run: Search, size: float, shape: Tensor | None = None, start: tuple[Tensor, float] | None = None
+    ) -> None:
+        x, self.fun = start or (run.best, run.tracker.fun)
+        self._run, self.x = run, x
         domain = run.domain
         width = domain.width.where(domain.low < domain.high, 0)
         self.cma = CMA(x, width if shape is None else shape, size, run.generator)
-        self.population = Population(run, self.cma)
+        self._population = Population(run, self.cma)
         self._unit = width.masked_fill(width == 0, 1)
         self._widest = (_WIDEST * (domain.high - domain.low)).masked_fill(width == 0, math.inf)
         self._bests: list[float] = []
@@ -60,7 +66,6 @@ class Descent:
         self._points = x[None]
         self.medians: list[float] = []
         self.values: list[float] = []  # Of the last sweep.
-        self._ceiling = math.inf if run.domain.feasible is None else INFEASIBLE  # fn's values lie below.
         self._leader, self._least = x, math.inf  # The best of the last sweep.
         self.spread = size
         self.tol = _FINEST / max(1.0, float(width.max())) if run.settings.tol is None else run.settings.tol
@@ -69,15 +74,27 @@ class Descent:
     @property
     def depth(self) -> float:
         """How far it fell, leaving out the first sweeps, which may have met only penalties."""
-        bests = [value for value in self._bests[self._wide :] if value < self._ceiling]
+        bests = [value for value in self._bests[self._wide :] if value < INFEASIBLE]
         return bests[len(bests) // 10] - self.fun if bests else 0.0
+
+    def screen(self, n: int) -> None:
+        """Lets a model rank its generations of n, if fn is costly. With constraints, that would cost more."""
+        run = self._run
+        is_costly = run.settings.budget < _COSTLY * run.dim and run.domain.feasible is None
+        is_small = run.dim <= _MOST_COORDINATES and n <= 4 * least_swarm(run.dim)
+        if is_costly and is_small and not isinstance(self._population, Screened):
+            self._population = Screened(run, self.cma)
+
+    def learnt_shape(self) -> Tensor | None:
+        """Gives its shape at a spread of 1."""
+        return self.cma.shape * (self.cma.size / self.spread) if self.spread > 0 else None
 
     def descend(self, n: int, reserve: int = 0, limit: float = math.inf) -> Stage[End]:
         """Sweeps of n particles. It pauses with `reserve` evaluations left, or after `limit` sweeps."""
         run, cma, flat, sweeps = self._run, self.cma, 0, 0
         cma.n = n
         while not reserve or run.tracker.left - n >= reserve:
-            drawn, points, values, best, sweep = yield from self.population.scored()
+            drawn, points, values, best, sweep = yield from self._population.scored()
             scores = values.tolist()
             ranked, count = sorted(scores), len(scores)
             least, most = ranked[0], ranked[-1]
@@ -108,7 +125,7 @@ class Descent:
 
     def _range(self, ranked: list[float]) -> float:
         """Between the quartiles of fn's own values."""
-        n = len(ranked) if self._ceiling == math.inf else bisect_left(ranked, self._ceiling)
+        n = bisect_left(ranked, INFEASIBLE)
         return ranked[3 * n // 4] - ranked[n // 4] if n else 0.0
 
     def _excess(self, drawn: Tensor, points: Tensor) -> Tensor:
@@ -133,7 +150,7 @@ class Descent:
 
     def _surrounds_best(self) -> bool:
         gap = self._run.distance(self._run.domain.rounded(self._leader))
-        return self._least < self._ceiling and gap <= max(10 * _CONFIRMED, 10 * self.fineness())
+        return self._least < INFEASIBLE and gap <= max(10 * _CONFIRMED, 10 * self.fineness())
 
     def _deviations(self) -> Tensor:
         """An integer's counts as 0 when it is down to its bound."""
@@ -147,7 +164,7 @@ class Descent:
         deviations = self._deviations()
         if self._run.domain.feasible is not None:
             deviations = deviations.minimum(self._points.std(0, correction=0))
-        return float((deviations / self._run.unit()).square().mean().sqrt())
+        return float(self._run.domain.distances(deviations, self._run.best))
 
     def _look(self, n: int, sweeps: int) -> End | None:
         run, cma, deviations = self._run, self.cma, self._deviations()
@@ -198,20 +215,20 @@ class Descent:
         )
 
 
-def first_descent(run: Search, fun: float) -> Descent:
+def first_descent(run: Search) -> Descent:
     """Starts at the best point. After an earlier search, it takes the shape in which that one last looked."""
     if (recent := run.domain.recent) is None:
-        return Descent(run, run.best, fun, START_SIZE)
+        return Descent(run, START_SIZE)
     steps = recent.diff(dim=0) / math.sqrt(2 * len(recent))  # Unlike gaps to the mean, these ignore a drift.
     floor = run.precision.eps * (run.best.abs() + run.unit()) * (run.domain.low < run.domain.high)
-    if len(steps) < 2 * run.dim:
-        return Descent(run, run.best, fun, 1.0, steps.norm(dim=0) + floor)
-    return Descent(run, run.best, fun, 1.0, root_of(torch.cat([steps, floor.diag()])).T)
+    if run.dim > min(MOST_FULL, len(steps) // 2):
+        return Descent(run, 1.0, steps.norm(dim=0) + floor)
+    return Descent(run, 1.0, root_of(torch.cat([steps, floor.diag()])).T)
 
 
 def scatter(run: Search, points: Tensor) -> Stage[Scored]:
     """Evaluate points from the whole region, and keep them for a model."""
-    sweep = Sweep(points, scattered=True, more=lambda n: run.domain.scatter((n,), run.generator))
+    sweep = Sweep(points, scattered=True, more=run.scattered)
     values = yield sweep
     run.unmodelled.append(scored := Scored(run.domain.rounded(sweep.points), values))
     return scored
@@ -226,16 +243,16 @@ def evaluate_start(run: Search, n: int) -> Stage[Scored]:
 
 def look_around(run: Search, n: int) -> Stage[None]:
     """Scatter ever more points until one is below the plateau."""
-    domain, tracker = run.domain, run.tracker
+    tracker = run.tracker
     while tracker.on_plateau:
         count = max(1, min(max(n, tracker.nfev // 8), 2**20 // run.dim, tracker.left))
-        yield from scatter(run, domain.scatter((count,), run.generator))
+        yield from scatter(run, run.scattered(count))
 
 
 def one_descent(n: int, run: Search) -> Stage[Ending]:
     """The schedule of noise="covariance"."""
     yield from evaluate_start(run, n)
-    descent = first_descent(run, run.tracker.fun)
+    descent = first_descent(run)
     end = yield from descent.descend(n)
     if end is End.CONSENSUS and run.settled:
         return run.tracker.consensus(descent.tol, True)
@@ -274,12 +291,6 @@ class Screened(Population):
 
     The model's minimum is one of the points.
     """
-
-    @staticmethod
-    def suits(run: Search, n: int) -> bool:
-        """Ranking points that break constraints would take many more calls of those."""
-        is_costly = run.settings.budget < _COSTLY * run.dim and run.domain.feasible is None
-        return is_costly and run.dim <= _MOST_COORDINATES and n <= 4 * least_swarm(run.dim)
 
     def __init__(self, run: Search, cma: CMA) -> None:
         super().__init__(run, cma)

@@ -136,6 +136,10 @@ class Domain:
         size = x.abs().clamp_(1, 1 if self.dwarfs(x) else None)
         return self.width.minimum(10 * size).masked_fill_(self.width == 0, 1)
 
+    def distances(self, gaps: Tensor, x: Tensor) -> Tensor:
+        """Gives the root mean square of each of the gaps (..., d), in the unit at x."""
+        return (gaps / self.unit(x)).square().mean(-1).sqrt()
+
     def spread(self, gaps: Tensor) -> Tensor:
         """The root mean square of gaps (..., n, d), in units of `width`: (...)."""
         return (gaps / self.width.masked_fill(self.width == 0, 1)).square().mean((-2, -1)).sqrt()

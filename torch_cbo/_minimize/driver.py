@@ -163,13 +163,13 @@ class Driver:
         """
         objective = self._objective
         values = objective.types(lambda each: objective.evaluate(self._first_points(each), each))
-        chosen, tries = objective.types.candidates[0], 0
+        chosen = objective.types.candidates[0]
         others = self._types[self._types.index(chosen) + 1 :] + [chosen._replace(grad=False)]
         has_room = self._settings.budget > 2 * len(values) + len(others)
         if values.min() < values.max() or self._settings.batched or not has_room:
             return values
-        for other in others:
-            tries, value = tries + 1, values[0]
+        for tries, other in enumerate(others, 1):
+            value = values[0]
             with suppress(Exception):
                 value = objective.evaluate(self._first_points(other)[:1], other)
             if value < values[0]:
@@ -178,7 +178,7 @@ class Driver:
                 return objective(self._runs.points)
         objective.points = None
         self._first_points(chosen)
-        self._runs.trackers[0].nfev += tries
+        self._runs.trackers[0].nfev += len(others)
         return values
 
     def _finish(self, values: Tensor) -> None:

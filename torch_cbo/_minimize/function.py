@@ -22,7 +22,6 @@ from .settings import Settings, listed
 
 _CPU = torch.device("cpu")
 _CHUNK = 4096
-_CHECKS = 4  # Points of a batch that are compared with plain calls.
 _MOST_NONES = 200
 Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
@@ -165,20 +164,17 @@ class Function(ABC):
         return as_float64(values).clone()
 
     def _agrees(self, call: Call, points: Tensor, values: Tensor) -> bool:
-        """Compares each value that is the lowest so far, and some others in calls 1, 2, 4 and so on."""
+        """Compares each value that is the lowest so far, since that one may become the result."""
         eps = max(torch.finfo(t.dtype).eps for t in (points, values) if t.is_floating_point())
-        values, calls = worst_if_not_finite(as_float64(values)), self._vmap.calls
-        least, best = values[..., None].flatten(1).sum(1).min(0)
-        rows = [int(best)] if least < self._least else []
-        if calls.bit_count() == 1:
-            rows += range(0, len(points), len(points) // _CHECKS + 1)
-        if not rows:
+        values = worst_if_not_finite(as_float64(values))[..., None].flatten(1)
+        least, best = values.sum(1).min(0)
+        if self._vmap.calls > 1 and least >= self._least:
             return True
-        self._least = min(self._least, float(least))
-        self._typical = self._typical or float(values[best].nan_to_num(posinf=0).abs().sum())
-        plain = worst_if_not_finite(as_values([self._read(call(points[row])) for row in rows]))
+        self._least = float(least)
+        self._typical = self._typical or abs(float(least.nan_to_num(posinf=0)))
+        plain = worst_if_not_finite(as_values([self._read(call(points[int(best)]))]))
         # Near a minimum, terms cancel: the rounding is that of the terms, not of their sum.
-        return torch.allclose(values[rows].flatten(), plain.flatten(), eps**0.5, 64 * eps * self._typical)
+        return torch.allclose(values[best], plain, eps**0.5, 64 * eps * self._typical)
 
 
 class Objective(Function):

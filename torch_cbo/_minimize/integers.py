@@ -46,8 +46,7 @@ def _candidates(domain: Domain, x: Tensor, generator: Generator) -> Iterator[Key
 
 def without_repeats(schedule: Schedule, run: Search) -> Stage[Ending]:
     """Follows `schedule`, and answers it from memory wherever that can be done."""
-    scored = run.scored = dict[Key, float]()
-    size, steps, idle = size_of(run.domain), schedule(run), 0
+    scored, size, steps, idle = run.scored, size_of(run.domain), schedule(run), 0
     sweep = next(steps)
     while len(scored) < size:
         keys, before = keys_of(run.domain.rounded(sweep.points)), len(scored)
@@ -72,13 +71,11 @@ def without_repeats(schedule: Schedule, run: Search) -> Stage[Ending]:
 
 
 def _score_new(run: Search, n: int) -> Stage[Sweep]:
-    assert run.scored is not None
     keys = new_points(run.domain, run.best, run.scored, run.generator)
     return (yield from _score(run, list(islice(keys, n)), Sweep(run.best[None])))
 
 
 def _score(run: Search, keys: list[Key], like: Sweep) -> Stage[Sweep]:
-    assert run.scored is not None
     sweep = replace(like, points=points_of(keys, run.best))
     if keys:
         values = (yield sweep).tolist()

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._methods.cma import least_swarm
 from .._values import as_float64, precision_of, rounding_of
 from .constraints import INFEASIBLE
-from .descent import START_SIZE, Descent, End, Screened, evaluate_start, first_descent
+from .descent import START_SIZE, Descent, End, evaluate_start, first_descent
 from .schedules import Schedule, Search, Stage, Sweep
 from .tracker import ESCAPED, Ending, Estimate, Tracker
 
@@ -114,13 +114,11 @@ def _range(values: list[float]) -> float:
 def under_noise(run: Search) -> Stage[Ending]:
     tracker, n = run.tracker, least_swarm(run.dim)
     repeats = min(max(run.settings.budget // 40, 4), _MOST_REPEATS, tracker.left)
-    descent, best = first_descent(run, math.inf), None
+    descent, best = first_descent(run), None
     if run.domain.x0 is not None and run.domain.dwarfs(run.best):  # Or it would lose x0 for good.
-        descent = Descent(
-            run, run.best, math.inf, START_SIZE, run.unit().minimum(run.domain.high - run.domain.low)
-        )
-    if Screened.suits(run, n):
-        descent.population = Screened(run, descent.cma)
+        descent = Descent(run, START_SIZE, run.unit().minimum(run.domain.high - run.domain.low))
+    descent.fun = math.inf  # The best value so far is only luck.
+    descent.screen(n)
     while tracker.left >= 2 * repeats + n and (best is None or tracker.left >= 2 * repeats + 20 * n):
         found = yield from _descend(run, descent, n, repeats if best is None else 2 * repeats, best is None)
         count = min(repeats, tracker.left - repeats) // 2
@@ -209,9 +207,8 @@ def _better(run: Search, new: _Candidate, old: _Candidate, count: int) -> Stage[
 def _widened(run: Search, last: Descent, x: Tensor) -> Descent:
     """In the shape learnt so far, unless that swarm has shrunk into a minimum that may be a local one."""
     if last.spread < 1e-3:
-        return Descent(run, x, math.inf, START_SIZE)
-    shape = last.cma.shape * (last.cma.size / last.spread)
-    return Descent(run, x, math.inf, min(_WIDENING * last.spread, START_SIZE), shape)
+        return Descent(run, START_SIZE, start=(x, math.inf))
+    return Descent(run, min(_WIDENING * last.spread, START_SIZE), last.learnt_shape(), (x, math.inf))
 
 
 class SwarmNoise:

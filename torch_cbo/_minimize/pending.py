@@ -8,7 +8,6 @@ model, but does not count toward that.
 import math
 from collections import ChainMap, defaultdict
 from itertools import islice
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -66,8 +65,8 @@ class Pending:
     def __init__(self, runs: Runs, domain: Domain, generator: Generator) -> None:
         self._runs, self._generator = runs, generator
         self.tracker, self.like, self.domain = runs.trackers[0], domain.width, domain.exact()
-        self._out: dict[Key, Any] = {}  # Points that were handed out and not told.
-        self._scored: dict[Key, Any] = {}  # In a space of integers.
+        self._out: dict[Key, None] = {}  # Points that were handed out and not told.
+        self._scored: dict[Key, None] = {}  # In a space of integers.
         self._was_told = True  # Since the last `ask` for a whole sweep.
         self._open()
 
@@ -153,13 +152,13 @@ class Pending:
         """A point that comes back in float32 stands for the one that was handed out."""
         if key in self._out or not self._out:
             return key
-        rounded = keys_of(points_of(self._out, self.like).float())
-        return list(self._out)[rounded.index(key)] if key in rounded else key
+        rows = (points_of(self._out, self.like).float() == points_of([key], self.like)).all(1).nonzero()
+        return list(self._out)[int(rows[0])] if len(rows) else key
 
     def _more(self, n: int) -> list[Key]:
         """Points beyond the sweep's own. Where no new one is left, or none is feasible, any will do."""
         found: list[Key] = []
-        used = ChainMap(chosen := dict[Key, Any](), self._out, self._scored)
+        used = ChainMap(chosen := dict[Key, None](), self._out, self._scored)
         for _ in range(_TRIES):
             points = self.domain.rounded(as_float64(self.domain.repaired(self._drawn(n))))
             feasible = keys_of(points[self.domain.penalties(points.to(self.like)).isnan()])
@@ -177,7 +176,7 @@ class Pending:
     def _drawn(self, n: int) -> Tensor:
         if not self._runs.done and (points := self._runs.more(n)) is not None:
             return points
-        domain, known = self.domain, self._sweep.points if not self._runs.done else self.tracker.x[None]
+        domain, known = self.domain, self.tracker.x[None] if self._runs.done else self._sweep.points
         spread = as_float64(known).std(0, correction=0).maximum(0.01 * domain.width)
         center = as_float64(self.tracker.x if self.tracker.nfev else known[0])
         normal = torch.randn(n, len(center), generator=self._generator, dtype=torch.float64, device="cpu")

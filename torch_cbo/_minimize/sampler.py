@@ -145,8 +145,8 @@ def _approach(run: Search, n: int) -> Stage[Gaussian]:
     reserve = max(n + small, 2 * run.settings.budget // 3)
     yield Sweep(domain.start(1, small, run.generator)[0])
     while tracker.fun == math.inf and tracker.left - small > reserve:
-        yield Sweep(domain.scatter((small,), run.generator))
-    descent, before, end = Descent(run, run.best, tracker.fun, START_SIZE), math.inf, End.SLOW
+        yield Sweep(run.scattered(small))
+    descent, before, end = Descent(run, START_SIZE), math.inf, End.SLOW
     while end is End.SLOW and before - tracker.fun > 0.1:
         before = tracker.fun
         end = yield from descent.descend(small, reserve, 10 + 30 * run.dim // small)

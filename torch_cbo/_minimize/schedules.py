@@ -76,7 +76,7 @@ class Search:
         self.dim, self.precision = len(domain.width), torch.finfo(domain.width.dtype)
         self._settled_at: tuple[Tensor, float] | None = None
         self.unmodelled: deque[Scored] = deque(maxlen=_MOST_UNMODELLED)  # Scored outside any descent.
-        self.scored: dict[Key, float] | None = None  # All of them, in a space of integers.
+        self.scored: dict[Key, float] = {}  # All of them, in a space of integers.
 
     @property
     def best(self) -> Tensor:
@@ -97,7 +97,10 @@ class Search:
 
     def distance(self, x: Tensor) -> float:
         """From the best point, as a root mean square in `unit`."""
-        return float(((as_float64(x) - self.best) / self.unit()).square().mean().sqrt())
+        return float(self.domain.distances(as_float64(x) - self.best, self.best))
+
+    def scattered(self, n: int) -> Tensor:
+        return self.domain.scatter((n,), self.generator)
 
     def uniform(self) -> float:
         return float(torch.rand((), generator=self.generator, device="cpu"))
@@ -173,5 +176,5 @@ def _pass_on(others: Others, run: Search, sweep: Sweep) -> None:
     sweep.substitutes, late = (Scored(as_float64(x), f) for x, f in (others.substitutes, others.late))
     for scored in (late, sweep.substitutes):
         run.unmodelled.append(scored)
-        if run.scored is not None:
+        if run.domain.is_discrete:
             run.scored.update(zip(keys_of(scored.points), scored.values.tolist(), strict=True))

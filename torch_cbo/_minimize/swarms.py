@@ -126,24 +126,24 @@ class SwarmRuns(Runs):
         return values
 
     def _ending(self, tracker: Tracker, spread: float, gaps: Tensor, is_spent: bool) -> Ending | None:
-        def squared_distances() -> Tensor:
-            return (gaps / self._domain.unit(tracker.x)).square().mean(1)
-
         settings, get = self._settings, self._settings.method.get
         tol = _TOL if settings.tol is None else settings.tol
         patience = settings.patience or self._usual.get("patience", _PATIENCE) or math.inf
+        distances = partial(self._domain.distances, gaps, tracker.x)
         if not is_spent:
             if tracker.fun < math.inf and spread <= tol:
-                return tracker.consensus(tol, float(squared_distances().mean()) <= max(_CLOSE, 10 * tol) ** 2)
+                return tracker.consensus(
+                    tol, float(distances().square().mean()) <= max(_CLOSE, 10 * tol) ** 2
+                )
             if tracker.fun < math.inf and tracker.stalled >= patience:
-                return tracker.stall(float(squared_distances().median()) <= _SETTLED**2)
+                return tracker.stall(float(distances().median()) <= _SETTLED)
             if tracker.nit >= (settings.max_steps or math.inf):
                 return tracker.out_of_steps(False)
             if len(gaps) * (1 + self._method.finds_minima) <= tracker.left:
                 return None
         # These keep some particles apart for good.
         has_strays = get("variant") or callable(get("beta")) or self._domain.feasible
-        if has_strays and not self._domain.dwarfs(tracker.x) and squared_distances().median() <= _SETTLED**2:
+        if has_strays and not self._domain.dwarfs(tracker.x) and distances().median() <= _SETTLED:
             return Ending(True, "The budget is spent, and most particles have reached their consensus.")
         return tracker.spent()
 

@@ -185,7 +185,8 @@ class Tracker:
             is_feasible, miss = self._domain.feasible.measure(x)
             if not is_feasible or INFEASIBLE <= fun < math.inf:
                 fun, success, minima = math.inf, False, None
-                message += f" No feasible point with a value was found: x misses a constraint by {miss:.3g}."
+                miss_text = f"No feasible point with a value was found: x misses a constraint by {miss:.3g}."
+                message = message and f"{message} {miss_text}"
         if basis and message:
             message += f" fn is noisy, so fun is {basis}."
         points, center = (x[None], x) if self._last is None else (self._last[0], self._last[1]())
