@@ -81,7 +81,7 @@ def test_the_loop_gives_the_result_of_minimize_and_resumes_at_any_tell(kind):
 def test_workers_that_finish_out_of_order_fail_or_vanish_still_end_the_search(kind, workers):
     fn, options = KINDS[kind]
     search, luck, told, jittery.calls = (
-        Minimizer(BOX, max_evals=600, seed=0, **options),
+        Minimizer(BOX, max_evals=450, seed=0, **options),
         random.Random(0),
         [],
         0,
@@ -94,7 +94,7 @@ def test_workers_that_finish_out_of_order_fail_or_vanish_still_end_the_search(ki
             search.tell(x, fn(x) if fate > 0.2 else None)
         running += search.ask(1)
     result, least = search.result, 2 if kind == "constraints" else 0
-    assert result.nfev <= len(told) <= 600 and (torch.stack(told).abs() <= 5).all()
+    assert result.nfev <= len(told) <= 450 and (torch.stack(told).abs() <= 5).all()
     if kind in ("defaults", "maximize", "mixed", "integers"):
         assert abs(result.fun) < 1e-6 and result.fun == fn(result.x)
     elif kind in ("noisy", "constraints", "covariance"):
