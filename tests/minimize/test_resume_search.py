@@ -99,6 +99,13 @@ def test_a_search_from_another_machine_goes_on_from_where_it_was(options):
     assert evaluations_until(again, 1e-8) == resumed.result.nfev and same(again.result, resumed.result)
 
 
+def test_a_state_of_format_1_goes_on_from_where_it_was():
+    state = torch.load(STORED / "minimizer_1.pt", weights_only=True)
+    with pytest.warns(UserWarning, match="cannot repeat"):
+        (search := Minimizer(BOX, max_evals=20_000)).load_state_dict(state)
+    assert search.result.nit == sum(call == [0, 0] for call in state["calls"].tolist()) > 1
+
+
 def test_a_swarm_from_another_machine_keeps_its_place_and_its_schedule():
     make = partial(Minimizer, BOX, n_particles=20, gamma=0.3, zeta=lambda step: float(step < 5), seed=0)
     search = make()

@@ -223,7 +223,7 @@ class Minimizer:
                 "machine's rounding differ. It goes on from the points told so far."
             )
             return self._resume(journal.resumed(self._settings.region.dim))
-        self._journal, self._pending = journal, pending
+        self._journal, self._pending, journal.steps = journal, pending, pending.tracker.nit
         return pending
 
     def _replayed(self, journal: Journal) -> Pending | None:

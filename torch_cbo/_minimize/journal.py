@@ -77,8 +77,9 @@ class Journal:
             told = torch.column_stack([as_float64(points), as_float64(state["values"])])
             for event, part in zip(tells, told.split([event.count for event in tells]), strict=False):
                 event.told = part
-            if state[_KEY] == 1:  # It did not count the sweeps, but most searches make one for each `tell`.
-                state = {**state, "steps": len(tells), "resumed_at": 0}
+            if state[_KEY] == 1:  # It did not count the sweeps, but a plain `ask()` gives one.
+                steps = sum(event.count == 0 for event in events)
+                state = {**state, "steps": max(1, steps), "resumed_at": 0}
             return Journal(**{name: int(state[name]) for name in _NUMBERS}, events=events)
         except (KeyError, TypeError, AttributeError, ValueError, RuntimeError) as error:
             raise ValueError(f"The state dict is damaged: {type(error).__name__}: {error}.") from error

@@ -22,7 +22,7 @@ from .tracker import Asking, Ending, Others, Runs, Scored, Tracker
 
 _SETTLED_WITHIN = 1e-3  # In `Search.unit`.
 _MOST_UNMODELLED = 256
-_COPIES, _BYTES_OF_A_RUN = 8, 2**15
+_COPIES, _BYTES_OF_A_RUN = 16, 2**15
 Key = bytes  # A point, in a form that a dict can look up.
 
 
