@@ -52,12 +52,15 @@ def nested(change: Callable[[Any], Any], value: Any) -> Any:
     return getattr(value, "_make", type(value))(new)
 
 
+def widened(value: Any) -> Any:
+    """Gives a tensor in half precision as one in float32, and anything else as it is."""
+    is_half = isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16)
+    return value.float() if is_half else value
+
+
 def as_array(value: Any) -> Any:
     """Gives a tensor as NumPy's array, which may share its memory, and anything else as it is."""
-    if not isinstance(value, Tensor):
-        return value
-    is_half = value.dtype in (torch.float16, torch.bfloat16)
-    return (value.float() if is_half else value).numpy(force=True)
+    return widened(value).numpy(force=True) if isinstance(value, Tensor) else value
 
 
 class InputTypes(Generic[InputType]):

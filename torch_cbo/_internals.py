@@ -254,3 +254,19 @@ def has_forward_hooks(module: torch.nn.Module, after: bool) -> bool:
 def version(tensor: Tensor) -> int:
     """A count that grows whenever the tensor is changed in place."""
     return tensor._version
+
+
+def needs_derivative(tensor: Tensor) -> bool:
+    """Whether autograd, forward mode or a function transform follows it. vmap hides `requires_grad`."""
+    while is_batched(tensor):
+        tensor = _C._functorch.get_unwrapped(tensor)
+    if torch.is_grad_enabled() and tensor.requires_grad:
+        return True
+    if torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
+        return True
+    return is_wrapped(tensor) and needs_derivative(_C._functorch.get_unwrapped(tensor))
+
+
+def select_members(values: Any, dims: Any, index: int) -> Any:
+    """Takes one member of each tensor that a custom vmap rule was given, however deep it lies."""
+    return torch.utils._pytree.tree_map(lambda v, d: v if d is None else v.select(d, index), values, dims)

@@ -1,9 +1,14 @@
 """Each way of calling fn gives what a plain loop over the particles gives."""
 
 import contextlib
+import multiprocessing
 import os
 import random
+import subprocess
+import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -75,11 +80,11 @@ def test_every_form_of_a_function_gives_the_same(form, way):
 def test_fn_meets_n_plus_one_points_for_each_sample_and_one_if_no_gradient_is_needed(fn, way, calls):
     seen, z = [], torch.randn(16, 3, requires_grad=True)
     box = BlackBox(lambda z, t: seen.append(len(z)) or fn(z, t), **way)
-    for _ in range(3):
+    box(z, t=torch.zeros(16, 3))  # The first call also compares the fast way with the loop.
+    for _ in range(17):
         seen.clear()
         box(z, t=torch.zeros(16, 3)).sum().backward()
-        assert sum(seen) == sum(calls)
-    assert seen == calls
+        assert seen == calls
     seen.clear()
     with torch.no_grad():
         assert_close(box(z, torch.zeros(16, 3)), z.abs().sum(1))
@@ -155,6 +160,46 @@ def test_workers_are_other_processes(tmp_path):
 
     run(fn, workers=2)
     assert 2 <= len(list(tmp_path.iterdir())) <= 3
+
+
+ECHO = [sys.executable, "-uc", "import sys; [print(line, end='') for line in sys.stdin]"]
+
+
+@pytest.mark.parametrize("kind", ["threads", "a program", "a pipe"])
+def test_a_function_with_threads_or_pipes_runs_in_this_process(kind):
+    pool, (near, far) = ThreadPoolExecutor(1), multiprocessing.Pipe()
+    with pool, subprocess.Popen(ECHO, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as echo:
+        send = {
+            "threads": lambda number: pool.submit(float, number).result(),
+            "a program": lambda number: print(number, file=echo.stdin, flush=True) or echo.stdout.readline(),
+            "a pipe": lambda number: near.send(number) or far.recv(),
+        }[kind]
+        with pytest.warns(UserWarning, match="in this process.*workers.*cannot pickle"):
+            found = run(lambda z: [float(send(number)) for number in distance(z, 0).tolist()], workers=2)
+    assert_close(found, run(distance, 0), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("sizes", [(32, 4), (4,), (9,)], ids=str)
+@pytest.mark.parametrize("n_particles", [2, 16])
+def test_a_shared_argument_of_the_batchs_length_is_not_taken_for_rows(sizes, n_particles):
+    def cost(z, batch):
+        return ((z - batch["targets"][0]) ** 2).sum(1) / batch["prices"].sum()
+
+    prices, settings = torch.rand(sizes[-1]), {"sigma": 0.1, "seed": 0, "n_particles": n_particles}
+    stacked, looped = (BlackBox(cost, batched=batched, **settings) for batched in (True, False))
+    # An earlier batch shows which argument is shared. Without one, the box must take a slower way.
+    with pytest.warns(UserWarning, match="batched=True") if len(sizes) == 1 else contextlib.nullcontext():
+        for size in sizes:
+            z = torch.randn(size, 3, requires_grad=True)
+            batch = {"targets": [torch.randn(size, 3)], "prices": prices}
+            assert_close(*(torch.autograd.grad(box(z, batch).sum(), z) for box in (stacked, looped)))
+
+
+@pytest.mark.parametrize("way", WAYS[:3], ids=str)
+def test_tensors_inside_arguments_become_arrays_too(way):
+    target = torch.randn(16, 3)
+    found = run(lambda z, batch: np.abs(z - batch["t"][0].astype(float)).sum(axis=1), {"t": [target]}, **way)
+    assert_close(found, run(distance, target), atol=1e-4, rtol=1e-4)
 
 
 def test_a_function_that_vmap_gets_wrong_is_looped():
@@ -251,20 +296,39 @@ def test_an_error_in_fn_reaches_the_user_with_nothing_changed(failing, error, wa
     with pytest.raises(error, match="gave up"):
         box(z).sum().backward()
     assert_close(everything(), before, atol=0, rtol=0)
-    assert torchs_state() == torchs and not box._scorer.given_up
+    assert torchs_state() == torchs
+    fails.clear(), box(z), calls.clear(), box(z)
+    assert len(calls) == (17 if way == {"batched": False} else 2)  # No fast way was given up.
+
+
+def test_workers_that_get_other_results_are_given_up():
+    parent = os.getpid()
+    with pytest.warns(UserWarning, match="in this process"):
+        found = run(lambda z: z.sum(1) + (os.getpid() != parent), workers=2)
+    assert_close(found, run(lambda z: z.sum(1)))
 
 
 def test_an_error_in_a_worker_reaches_the_user():
-    parent = os.getpid()
     with pytest.raises(ZeroDivisionError):
-        run(lambda z: z.sum(1) * (1 / (os.getpid() == parent)), workers=2)
+        run(lambda z: z.sum(1) * (1 / bool(z.abs().max() < 4)), workers=2)
 
 
-def test_a_gradient_that_would_be_lost_gets_a_warning():
+WEIGHT = torch.ones(3, requires_grad=True)
+
+
+@pytest.mark.parametrize("z_needs_one", [False, True])
+@pytest.mark.parametrize(
+    ("fn", "args"),
+    [
+        (FORMS["converts"], [WEIGHT]),
+        (lambda z, batch: (z * batch["w"][0]).argmax(1), [{"w": [WEIGHT]}]),
+        (nn.Linear(3, 2), []),
+        (partial(distance, target=WEIGHT), []),
+    ],
+)
+def test_a_gradient_that_would_be_lost_gets_a_warning(fn, args, z_needs_one):
     with pytest.warns(UserWarning, match="first argument alone"):
-        run(FORMS["converts"], torch.zeros(3, requires_grad=True))
-    with pytest.warns(UserWarning, match="first argument alone"):
-        run(nn.Linear(3, 2))
+        BlackBox(fn)(torch.randn(16, 3, requires_grad=z_needs_one), *args)
 
 
 @pytest.mark.parametrize(

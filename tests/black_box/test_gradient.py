@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
+from torch import func, nn
+from torch.autograd import forward_ad
 from torch.testing import assert_close
 
 from torch_cbo import BlackBox
@@ -133,3 +136,64 @@ def test_a_second_backward_pass_repeats_the_first_and_leaves_sigma_alone():
     first, sigma = torch.autograd.grad(loss, z, retain_graph=True), box.sigma.clone()
     assert_close(torch.autograd.grad(loss, z), first)
     assert box.sigma == sigma != box.diagnostics["sigma"]
+
+
+def in_numpy(z, target):
+    return np.square(z.astype(float) - target["t"]).sum(-1) / 2
+
+
+def by_backward(loss):
+    return lambda z, *rest: torch.autograd.grad(loss(z.requires_grad_(), *rest).sum(), z)[0]
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda loss: func.grad(loss),
+        lambda loss: func.jacrev(loss),
+        lambda loss: func.vmap(func.grad(loss)),
+        lambda loss: by_backward(func.vmap(loss)),
+        lambda loss: func.grad(lambda *args: func.vmap(loss)(*args).sum()),
+    ],
+    ids=["grad", "jacrev", "vmap of grad", "backward of vmap", "grad of vmap"],
+)
+def test_function_transforms_get_the_gradient(transform):
+    box, (z, target) = (
+        BlackBox(in_numpy, n_particles=400, sigma=0.1, beta=0, batched=True),
+        torch.randn(2, 2, 4, 2),
+    )
+    found = transform(lambda z, target: box(z, {"t": target}).sum())(z, target)
+    assert (found - (z - target)).norm() < 0.2 * (z - target).norm()
+
+
+def test_each_member_of_an_ensemble_keeps_the_state_of_its_own_box():
+    models = [nn.Sequential(nn.Linear(3, 3), BlackBox(torch.round)) for _ in range(2)]
+    (weights, buffers), x = func.stack_module_state(models), torch.randn(16, 3)
+    func.vmap(lambda *state: func.functional_call(models[0], state, x))(weights, buffers).sum().backward()
+    for i, model in enumerate(models):
+        model(x).sum().backward()
+        assert_close(weights["0.weight"].grad[i], model[0].weight.grad)
+        assert_close({name: each[i] for name, each in buffers.items()}, dict(model.named_buffers()))
+
+
+def with_dual(loss, z):
+    with torch.no_grad(), forward_ad.dual_level():
+        return loss(forward_ad.make_dual(z, z))
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        with_dual,
+        lambda loss, z: func.jvp(loss, (z,), (z,)),
+        lambda loss, z: func.jvp(func.vmap(loss), (z,), (z,)),
+        lambda loss, z: func.hessian(loss)(z),
+        lambda loss, z: func.grad(lambda z: func.grad(loss)(z).sum())(z),
+        lambda loss, z: torch.autograd.functional.hessian(loss, z),
+        lambda loss, z: torch.autograd.functional.jvp(loss, z, z),
+    ],
+)
+def test_a_second_or_forward_mode_derivative_is_refused(derivative):
+    box = BlackBox(torch.sin)
+    with pytest.raises(NotImplementedError, match="BlackBox.*no second or forward-mode"):
+        derivative(lambda z: box(z).sum() + z.square().sum(), torch.randn(4, 2))

@@ -3,6 +3,8 @@
 import copy
 import io
 import pickle
+from pathlib import Path
+from types import SimpleNamespace
 
 import lightning as L
 import numpy as np
@@ -73,11 +75,63 @@ def test_a_run_resumes_exactly_from_state_dicts_a_pickle_or_a_copy():
     assert b"_black_box" not in pickled
 
 
-def test_the_stored_format_stays():
-    state = {"sigma": 0.5, "beta": 2.0, "_rule": [7.0, 0.2, 0.0, 0.0], "_counters": [3, 7]}
-    (box := BlackBox(is_wrong)).load_state_dict({name: torch.tensor(value) for name, value in state.items()})
-    box(torch.randn(16, 3, requires_grad=True), data()[1]).sum().backward()
-    assert box.diagnostics["sigma"] == 0.5 and box._rule[0] == 8 and box._counters.tolist() == [3, 8]
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("form", ["pickle", "state_dict", "assigned"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_box_opens_whole_and_goes_on(version, form, dtype):
+    """The files stand for what users have stored. They must never be written again."""
+    saved = torch.load(Path(__file__).parents[1] / f"stored/black_box_{version}.pt")[dtype]
+    model = nn.Sequential(nn.Linear(5, 3), BlackBox(torch.sin)).to(getattr(torch, dtype))
+    if form == "pickle":
+        model = pickle.loads(saved["pickle"])
+        assert model[1].diagnostics == saved["diagnostics"] and "n_particles=8" in repr(model)
+    else:
+        model.load_state_dict(saved["state_dict"], assign=form == "assigned")
+    state, sigma = model.state_dict(), float(saved["state_dict"]["1.sigma"])
+    assert_close({name: state[name] for name in saved["state_dict"]}, saved["state_dict"], check_dtype=False)
+    assert {part.dtype for part in model[1].state_dict().values()} == {torch.float32, torch.int64}
+    model(torch.randn(16, 5, dtype=getattr(torch, dtype))).sum().backward()
+    assert model[1].diagnostics["sigma"] == pytest.approx(sigma)
+    assert state["1._rule"][0] == 5 and state["1._counters"].tolist() == [3, 5]
+
+
+def trained_box(steps=3):
+    box = BlackBox(is_wrong, seed=5)
+    for _ in range(steps):
+        box(torch.randn(16, 3, requires_grad=True), data()[1]).sum().backward()
+    return box
+
+
+@pytest.fixture
+def nan_in_unwritten_memory():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.usefixtures("nan_in_unwritten_memory")
+@pytest.mark.parametrize(
+    "change",
+    [
+        nn.Module.half,
+        nn.Module.double,
+        lambda model: model.type(torch.bfloat16),
+        lambda model: model.to_empty(device="cpu"),
+        lambda model: model.to("meta").to_empty(device="cpu"),
+    ],
+)
+def test_a_cast_or_a_stay_on_the_meta_device_keeps_the_state(change):
+    before = copy.deepcopy((model := nn.Sequential(trained_box())).state_dict())
+    assert_close(change(model).state_dict(), before, atol=0, rtol=0)
+
+
+@pytest.mark.usefixtures("nan_in_unwritten_memory")
+def test_a_box_that_is_built_on_the_meta_device_is_a_new_box():
+    with torch.device("meta"):
+        box = BlackBox(is_wrong, seed=5)
+        assert box(torch.empty(4, 3, requires_grad=True), torch.empty(4)).requires_grad
+    assert_close(box.to_empty(device="cpu").state_dict(), trained_box(0).state_dict(), atol=0, rtol=0)
+    assert b"_black_box" not in pickle.dumps(box)
 
 
 def test_the_global_generators_are_left_alone():
@@ -101,12 +155,21 @@ def test_under_autocast_fn_runs_in_float32():
     assert seen == {torch.float32} and is_wrong(net(x), y).float().mean() < 0.15
 
 
+@pytest.mark.parametrize("wrap", [lambda t: {"t": [t]}, lambda t: SimpleNamespace(get=lambda _: [t])])
+def test_under_autocast_fn_may_use_a_half_precision_tensor_from_anywhere(wrap):
+    z, matrix = torch.randn(16, 3, requires_grad=True), torch.randn(3, 3).bfloat16()
+    with torch.autocast("cpu"):
+        out = BlackBox(lambda z, batch: z.round() @ batch.get("t")[0])(z, wrap(matrix))
+    out.sum().backward()
+    assert torch.equal(out, z.round() @ matrix.float()) and (z.grad @ matrix.float().sum(1)).mean() > 0
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
 def test_a_model_may_be_cast(dtype):
     net = small_net()
     model = nn.ModuleList([net, box := BlackBox(is_wrong)]).to(dtype)
     train(model, range(60), call=lambda x, y: box(net(x), y).mean(), dtype=dtype)
-    assert box(net(data(999, 500, dtype)[0]), data(999, 500)[1]).mean() < 0.15 and box.sigma.itemsize >= 4
+    assert box(net(data(999, 500, dtype)[0]), data(999, 500)[1]).mean() < 0.15 and box.sigma.itemsize == 4
 
 
 def test_accumulated_gradients_add_up_to_those_of_the_whole_batch():
@@ -134,7 +197,8 @@ def test_activation_checkpointing_gives_a_right_gradient(reentrant):
 def test_the_output_may_be_changed_in_place_and_a_batch_may_be_empty():
     z = torch.randn(16, 3, requires_grad=True)
     F.relu(BlackBox(torch.clone)(z), inplace=True).sum().backward()
-    assert (z.grad * (z > 0)).sum() > 0 and BlackBox(torch.sin)(z[:0]).shape == (0, 3)
+    assert (z.grad * (z > 0)).sum() > 0 and (empty := BlackBox(torch.sin)(z[:0])).shape == (0, 3)
+    assert not torch.autograd.grad(empty.sum(), z)[0].any()
 
 
 @pytest.mark.filterwarnings("ignore:CBO runs the closure once")

@@ -117,3 +117,66 @@ def test_a_linear_function_does_not_inflate_sigma_and_a_given_one_stays():
     assert fitted(lambda z: z.sum(1), torch.randn(32, 2), lr=1e-3)[1].sigma < 3
     box = fitted(lambda z: z.abs().sum(1), torch.randn(32, 2), 20, sigma=0.25, beta=2)[1]
     assert (box.sigma, box.beta) == (0.25, 2)
+
+
+def error_of(fn, start="random", units=1.0, steps=120):
+    """How far a linear layer ends from its targets in [0, 1]², from about 1. fn gets z in `units`."""
+    target, model = torch.rand(64, 2), nn.Linear(2, 2)
+    for parameter in model.parameters() if start == "zero" else ():
+        nn.init.zeros_(parameter)
+    box, adam = BlackBox(lambda z, t: fn(z / units, t)), torch.optim.Adam(model.parameters(), 0.04)
+    for _ in range(steps):
+        adam.zero_grad()
+        box(model(target) * units, target).mean().backward()
+        adam.step()
+    return distance(model(target), target).mean()
+
+
+def distance(z, target):
+    return (z - target).abs().sum(1)
+
+
+@pytest.mark.parametrize(("start", "unit"), [("random", 1e3), ("zero", 1e-3)])
+def test_entries_in_different_units_are_all_trained(start, unit):
+    assert error_of(distance, start, torch.tensor([unit, 1])) < 0.1
+
+
+def test_the_entries_of_a_single_vector_may_have_different_units():
+    units = torch.tensor([1e3, 1])
+    z, box = units.clone().requires_grad_(), BlackBox(lambda z: (z / units).sum(), batch_dims=0, beta=0)
+    for _ in range(10):
+        box(z).backward()
+    assert_close(z.grad * units / 10, torch.ones(2), atol=0.9, rtol=0)
+
+
+def test_an_entry_that_becomes_constant_keeps_its_unit():
+    box = BlackBox(lambda z: z.sum(1), beta=0)
+    box(torch.randn(64, 2, requires_grad=True)).sum().backward()
+    z = (torch.randn(64, 2) * torch.tensor([1, 1e-4])).requires_grad_()
+    box(z).sum().backward()
+    assert_close(z.grad.mean(0), torch.ones(2), atol=0.3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda z, t: distance(z, t).where(z.abs().amax(1) < 1.1, 100),
+        lambda z, t: distance(z, t).where(z.abs().amax(1) < 1.1, 1e30),
+        lambda z, t: distance(z, t) + 1e6 * (z.abs().amax(1) - 1.1).relu(),
+        lambda z, t: distance((20 * z).round(), (20 * t).round()).where(z.abs().amax(1) < 1.1, 1e6),
+    ],
+    ids=["small", "huge", "graded", "on a stepped loss"],
+)
+def test_a_penalty_for_infeasible_outputs_does_not_stop_the_training(fn):
+    assert error_of(fn) < 0.15
+
+
+def test_a_cost_of_a_thousand_to_one_counts_in_full():
+    z, costs = torch.zeros(64, 1, requires_grad=True), torch.tensor([1.0, 1000]).repeat(32)
+    BlackBox(lambda z, costs: (z[:, 0] > 0) * costs)(z, costs).sum().backward()
+    assert z.grad[1::2].mean() > 300 * z.grad[::2].mean() > 0
+
+
+def test_after_a_start_at_zero_sigma_takes_the_scale_that_z_gets():
+    _, box = fitted(lambda z: (100 * z - 1).tanh().sum(1), torch.zeros(32, 20), 3, 1e-3)
+    assert 1e-4 < box.diagnostics["sigma"] < 1e-2

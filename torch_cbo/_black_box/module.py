@@ -1,30 +1,37 @@
-"""The layer itself."""
+"""The layer itself, and its buffers."""
 
-import math
+from collections import UserList
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .. import _checks, _process
-from .._core.noise import choose_seed, generator_for
-from .._core.swarm import working_dtype
-from .._host import Readback, all_to_host
-from .._internals import never_compiled
-from .._optim.processes import Team
-from .._values import tensors_in
-from . import sigma as rule
-from . import swarm
-from . import workers as _workers
-from .backward import Pass, Report, WithGradient
-from .call import Call, Form, detached, widened
-from .replays import Replays
+from .. import _checks
+from .._calling import nested, widened
+from .._core.noise import choose_seed
+from .._internals import needs_derivative, never_compiled
+from .autograd import Evaluation
+from .call import Call, Widening
+from .estimate import Estimate
+from .replays import Replays, isolated
 from .scorer import Scorer
+from .sigma import SLOTS
 
-_FLAT_STEPS = 30
+
+class _Kept(Tensor):
+    """A buffer that gives its value in place of unwritten memory.
+
+    `from_pretrained` builds a model on the meta device, and takes `empty_like` of each buffer that the
+    checkpoint lacks. Nothing tells the box of that.
+    """
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = nn.Parameter.__torch_function__(func, types, args, kwargs or {})
+        return result.copy_(args[0]) if func is torch.empty_like else result
 
 
 class BlackBox(nn.Module):
@@ -42,25 +49,26 @@ class BlackBox(nn.Module):
     Args:
         fn: Takes z, (B, …), and gives a loss for each sample, (B,), or an output for later layers, (B, …).
             It may be written for tensors or for NumPy's arrays.
-        n_particles: N. Each batch is evaluated at z and at N other points.
-        sigma: σ, in the unit of z; or None to let it set itself.
+        n_particles: N. Each batch is evaluated at z and at N other points; for one score of a large batch,
+            at up to 32·N.
+        sigma: σ, in the unit of z; or None to let it set itself, for each entry of z.
         beta: β, in the inverse unit of the loss; or None to let it set itself.
         batch_dims: How many leading dimensions of z count the samples. 0 is for one score of the whole batch.
         batched: True stacks the particles into one long batch, and False calls fn for each particle. None
             uses `torch.vmap` if fn allows it.
-        workers: Processes that share the particles out; -1 for all cores.
+        workers: Processes that share the particles out; -1 for all cores. They need joblib.
         seed: Seeds the particles. None takes one draw from torch's generator.
 
     Attributes:
-        sigma: A buffer with the σ of the next call; 0 until the first backward pass.
+        sigma: A buffer with the σ of the next call, for z's widest entries; 0 until the first backward
+            pass.
         beta: A buffer with the β of the last backward pass.
         diagnostics: A dict that describes the last backward pass; empty before the first.
     """
 
+    _version = 2  # Of the stored format.
     sigma: Tensor
     beta: Tensor
-    _rule: Tensor
-    _counters: Tensor
 
     def __init__(
         self,
@@ -86,104 +94,100 @@ class BlackBox(nn.Module):
             "beta": None if beta is None else _checks.number("beta", beta, 0),
             "batch_dims": _checks.whole("batch_dims", batch_dims, 0),
             "batched": batched,
-            "workers": _workers.checked(workers),
+            "workers": _checks.worker_count(workers),
         }
-        self.register_buffer("sigma", torch.tensor(self._settings["sigma"] or 0.0))
-        self.register_buffer("beta", torch.tensor(self._settings["beta"] or 0.0))
-        self.register_buffer("_rule", torch.zeros(len(rule.State._fields) - 1))
-        # The seed, and the number of calls.
-        self.register_buffer("_counters", torch.tensor([choose_seed(seed) % 2**63, 0]))
+        for name, value in (
+            ("sigma", self._settings["sigma"] or 0.0),
+            ("beta", self._settings["beta"] or 0.0),
+            ("_rule", [0.0] * 4),  # The other fields of `sigma.State`.
+            ("_counters", [choose_seed(seed) % 2**63, 0]),  # The seed, and the number of calls.
+        ):
+            self.register_buffer(name, torch.tensor(value, device="cpu"))
+        self._settle(torch.get_default_device())
         self.diagnostics: dict[str, float] = {}
-        self._forget()
+        self._scorer = Scorer(self._settings)
 
-    def _forget(self) -> None:
-        self._scorer = Scorer(self._settings["batched"], self._settings["workers"])
-        self._form = Form()
+    def _settle(self, device: torch.device) -> None:
+        """Keeps the buffers in float32 and int64, and on the CPU in place of the meta device."""
+        self._buffers.setdefault("_extents", torch.zeros(2, SLOTS, device="cpu"))  # Format 1 has none.
+        is_meta = device.type == "meta"
+        for name, buffer in self.named_buffers(recurse=False):
+            buffer = (buffer.float() if buffer.is_floating_point() else buffer).to(
+                "cpu" if is_meta else device
+            )
+            self._buffers[name] = buffer.as_subclass(_Kept if is_meta else Tensor)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """All of `to`, `half`, `type` and `to_empty` come here. The buffers take only their device."""
+        kept = self._buffers.copy()
+        device = super()._apply(fn, recurse).sigma.device
+        self._buffers = kept
+        self._settle(device)
+        return self
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any) -> None:
+        state.setdefault(prefix + "_extents", self._extents)  # Format 1 has none.
+        super()._load_from_state_dict(state, prefix, *args)
+        self._settle(self.sigma.device)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: part for name, part in super().__getstate__().items() if name not in ("_scorer", "_form")
-        }
+        return {**super().__getstate__(), "_scorer": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._forget()
+        self._settle(self.sigma.device)
+        self._scorer = Scorer(self._settings)
 
     def extra_repr(self) -> str:
-        named = (
-            [] if isinstance(self.fn, nn.Module) else [getattr(self.fn, "__name__", type(self.fn).__name__)]
-        )
-        return ", ".join([*named, *(f"{k}={v}" for k, v in self._settings.items() if v is not None)])
+        settings = [f"{name}={value}" for name, value in self._settings.items() if value is not None]
+        return ", ".join([getattr(self.fn, "__name__", type(self.fn).__name__), *settings])
 
     @never_compiled
     def forward(self, z: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:
-        """fn(z, *args, **kwargs). Only z gets a gradient. If it needs none, fn is called just once."""
+        """Gives fn(z, *args, **kwargs). Only z gets a gradient. If it needs none, fn is called just once."""
         if not isinstance(z, Tensor) or z.is_complex() or z.layout != torch.strided:
             got = f"{z.dtype} and {z.layout}" if isinstance(z, Tensor) else f"a {type(z).__name__}"
             raise TypeError(f"BlackBox takes one dense, real tensor first, got {got}.")
         if z.dim() < (dims := self._settings["batch_dims"]):
             raise ValueError(f"batch_dims={dims}, but z has shape {tuple(z.shape)}.")
-        call, device = Call(self.fn, args, kwargs, dims), z.device.type
-        # As torch's losses do, it runs in float32 under autocast. Half precision would round the offsets.
-        if is_cast := torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-            z, call = widened(z), call.mapped(widened)
-        with torch.autocast(device, enabled=False) if is_cast else nullcontext():
-            if not (torch.is_grad_enabled() and z.requires_grad and z.numel()):
-                return self._form.apply(lambda call: call(z.detach()), call)
-            return _process.isolated(self._with_gradient, z, call)
+        arguments, device = nested(self._detached, (args, kwargs)), z.device.type
+        nested(self._detached, [*self.parameters()])
+        with ExitStack() as stack:
+            # As torch's losses do, it runs in float32 under autocast. Half precision would round the offsets.
+            if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+                z, arguments = nested(widened, (z, arguments))
+                stack.enter_context(torch.autocast(device, enabled=False))
+                stack.enter_context(Widening())
+            if (is_needed := needs_derivative(z)) and z.numel() and not z.is_meta:
+                inputs = arguments, dict(self._buffers)  # As inputs, so that torch.func unwraps them.
+                return Evaluation.apply(z, UserList(), partial(isolated, self._evaluate), inputs)[0]
+            own = self._scorer.input_types(lambda arrays: Call(self.fn, arguments, dims, arrays)(z.detach()))
+        own = self._detached(own)
+        return own + z.sum() if is_needed else own  # Then z has no values, and its sum only joins the graph.
 
-    def _with_gradient(self, z: Tensor, call: Call) -> Tensor:
-        self._check_gradients(call)
-        center, settings = z.detach(), self._settings
-        read = all_to_host([self._counters, self.sigma.view(1), rule.scales(center)])
-        (seed, calls), (stored,), (deviation, mean) = map(Tensor.tolist, read)
-        size = math.hypot(deviation, mean)
-        sigma = settings["sigma"] or rule.usable(stored, center, deviation, size)
-        rank = Team.current("data").rank
-        samples, generator = z.shape[: call.batch_dims].numel(), generator_for((seed, calls, rank), z.device)
-        offsets, held = swarm.draw(center, samples, settings["n_particles"], generator, calls)
-        replays = self._form.apply(partial(Replays, z=center), call.mapped(detached))
+    def _detached(self, value: Any) -> Any:
+        """Warns if the value is a tensor that needs a derivative."""
+        if not (isinstance(value, Tensor) and needs_derivative(value)):
+            return value
+        self._scorer.warner.once(
+            "gradient",
+            "CBO's BlackBox gives a gradient to its first argument alone, but another argument, or a tensor "
+            "that fn uses, requires one. Join all that is to be trained into z, and detach the rest.",
+        )
+        return value.detach()
+
+    @torch.enable_grad()
+    def _evaluate(self, z: Tensor, arguments: Any, buffers: dict[str, Tensor]) -> Any:
+        """Makes all calls of fn. Gives the estimate, and the tensors that its backward pass takes."""
+        dims = self._settings["batch_dims"]
+        replays = self._scorer.input_types(lambda arrays: Replays(Call(self.fn, arguments, dims, arrays), z))
         try:
-            outputs = self._scorer.score(replays, torch.add(center, offsets, alpha=sigma).to(z.dtype), held)
+            self._detached(replays.first)
+            estimate = Estimate(self, buffers)
+            saved = estimate.forward(replays)
         except BaseException:
             replays.undo()
+            self._scorer = Scorer(self._settings)  # An error of fn says nothing about the shortcuts.
             raise
         replays.finish()
-        self._counters[1] += 1
-        backward = Pass(samples, sigma, settings["beta"], partial(self._learner, size))
-        return WithGradient.apply(z, backward, replays.own, outputs, offsets)
-
-    def _check_gradients(self, call: Call) -> None:
-        others = tensors_in((*call.args, *call.kwargs.values(), *self.parameters()))
-        if any(tensor.requires_grad for tensor in others):
-            self._scorer.warner.once(
-                "gradient",
-                "CBO's BlackBox gives a gradient to its first argument alone, but another argument or a "
-                "parameter of fn requires one. Join all that is to be trained into z, and detach the rest.",
-            )
-
-    def _learner(self, size: float) -> Report:
-        return partial(self._learn, size, Readback(self._rule))
-
-    def _learn(
-        self, size: float, stored: Readback, reading: rule.Reading, diagnostics: dict[str, float]
-    ) -> float:
-        """From the σ of that call, so that several calls before one backward pass do not add up."""
-        state = rule.State(diagnostics["sigma"], *stored.get().tolist())
-        state = state if self._settings["sigma"] else rule.updated(state, reading, size)
-        for buffer, value in (
-            (self.sigma, state.sigma),
-            (self.beta, diagnostics["beta"]),
-            (self._rule, state[1:]),
-        ):
-            # In float32 at least, even if the model was cast to half precision.
-            buffer.data = torch.tensor(value, dtype=working_dtype(buffer), device=buffer.device)
-        self.diagnostics = diagnostics
-        if state.flat_steps == _FLAT_STEPS:
-            self._scorer.warner.once(
-                "flat",
-                f"CBO's BlackBox has given no gradient for {_FLAT_STEPS} steps: at no sigma that it tried "
-                "did the particles' losses differ. Check that fn's output depends on z, and is finite.",
-            )
-        # Gradients go by 1 / σ. The one before a wide start would otherwise rule Adam's momentum for long.
-        return diagnostics["sigma"] / state.sigma if state.narrow_spread else 1.0
+        return estimate, *saved

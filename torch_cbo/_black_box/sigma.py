@@ -1,4 +1,4 @@
-"""The rule that sets σ from the losses alone. docs/contributing.md explains it.
+"""The rules that set σ from the losses, and each entry's unit from z. docs/contributing.md explains them.
 
 Nothing here depends on the scale of z, or on the scale, the level or the sign of the loss.
 """
@@ -9,12 +9,42 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._values import resolution
-
-_START = 2.0  # σ at the first call, in deviations of z.
-_LOW, _HIGH = 0.125, 0.25  # The band for the rise over the spread.
+SLOTS = 256  # The most entries of a sample that are told apart. The stored format depends on it.
+LOW, HIGH = 0.125, 0.25  # The band for a reading's ratio.
 _WIDE = 60.0  # How much wider a search for rare successes starts.
 _SEARCH = 40  # Steps in one round of the search for a σ at which anything changes.
+_ALIKE = 4.0  # Entries within this factor of the widest have its unit.
+
+
+def finite(values: Tensor) -> Tensor:
+    """Gives NaN in place of any infinity."""
+    return values + 0 * values
+
+
+def _moments(values: Tensor) -> Tensor:
+    """Gives the deviation and the root mean square of each column, without its NaNs."""
+    deviation = (values - values.nanmean(0)).square().nanmean(0).sqrt()
+    size = values.square().nanmean(0).sqrt()
+    # Equal values may have a deviation from rounding.
+    return torch.stack([deviation * (deviation > 1e-5 * size), size]).nan_to_num(0, 0, 0)
+
+
+def measure(z: Tensor, batch_dims: int, before: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Gives the new extents; the entries' units, which are at most 1; and the `_moments` of z in those units.
+
+    The extents, (2, SLOTS), are each entry's largest `_moments` so far. Its unit follows from its deviation,
+    or from its size as long as all batches have had one row.
+    """
+    shape = z.shape[batch_dims:]
+    while shape.numel() > SLOTS:
+        shape = shape[1:]
+    rows = finite(z.float()).reshape(-1, shape.numel())
+    now = torch.nn.functional.pad(_moments(rows), (0, SLOTS - shape.numel()))
+    extents = now.clamp(before, 2 * before).where(before > 0, now)  # An outlier must not set a unit for good.
+    deviations, sizes = extents[:, : shape.numel()]
+    widths = deviations.where(deviations.any(), sizes)
+    units = (_ALIKE * widths / widths.max()).clamp(max=1).where(widths > 0, 1)
+    return extents, units.view(shape), _moments((rows / units).flatten())
 
 
 class Reading(NamedTuple):
@@ -22,13 +52,10 @@ class Reading(NamedTuple):
 
     samples: int
     spread: float  # The root mean square of the losses about each sample's mean.
-    rise: float  # How far a sample's mean loss lies above the loss at z, on average.
-    ties: float  # The share of the losses that equal another of their sample.
-    failures: float  # The share of the particles that fail where z does not.
-    is_final: bool  # If not, the next three are measured.
-    bend: float  # The median over the samples, of the size of that rise over their own spread.
-    moved: float  # The share of the particles whose output is not z's.
-    level: float  # In the entries of the output that vary at all, the share of values that equal z's.
+    # It grows with σ: below the band the gradient is noisy, and above it the smoothing misleads. It is None
+    # if the losses show nothing.
+    ratio: float | None
+    is_coarse: bool  # Whether fn gives the loss itself, and most losses equal another of their sample.
 
 
 class State(NamedTuple):
@@ -36,36 +63,9 @@ class State(NamedTuple):
 
     sigma: float
     steps: float = 0  # Those that showed anything.
-    ratio: float = 0.0  # A running mean of `_ratio`.
+    ratio: float = 0.0  # A running mean of the readings' ratio.
     flat_steps: float = 0  # In a row.
     narrow_spread: float = 0.0  # The spread before the wide start, until that has been checked.
-
-
-def scales(z: Tensor) -> Tensor:
-    """The deviation and the mean of its finite entries."""
-    values = z.float().nan_to_num(math.nan, math.nan, math.nan)
-    mean = values.nanmean()
-    return torch.stack([(values - mean).square().nanmean().sqrt().nan_to_num(0, 0, 0), mean.nan_to_num()])
-
-
-def usable(sigma: float, z: Tensor, deviation: float, size: float) -> float:
-    """The σ for this call, given the stored one, which is 0 at first. It stays above the rounding of z."""
-    sigma = sigma or _START * (deviation if deviation > 1e-3 * size else size) or 1.0
-    return max(sigma, resolution(z.dtype) * size)
-
-
-def _ratio(reading: Reading) -> float:
-    """It grows with σ. Below the band the gradient is noisy, and above it the smoothing misleads."""
-    if reading.failures > 0.5 or not reading.spread:
-        return 2.0
-    ratio = reading.rise / reading.spread
-    if not reading.is_final and reading.level < 0.35:
-        # The later layers may punish a bend in either direction. They see fn's own output and so correct
-        # most of what the smoothing gets wrong, which allows twice as much of it.
-        ratio = reading.bend / 2
-    elif not reading.is_final:  # A discrete output is wide enough if some particles change it.
-        ratio = max(ratio, min(_LOW * reading.moved / 0.3, (_LOW + _HIGH) / 2))
-    return max(-2.0, min(ratio, 2.0))
 
 
 def _searched(state: State, rate: float) -> State:
@@ -80,19 +80,19 @@ def _searched(state: State, rate: float) -> State:
 
 
 def updated(state: State, reading: Reading, size: float) -> State:
-    """`size` is the root mean square of z. σ does not grow beyond it while the losses differ."""
+    """Gives the next state. `size` is the root mean square of z. σ passes it only in a search."""
     if state.narrow_spread and not 0.6 < reading.spread / state.narrow_spread < 1.6:
         return state._replace(sigma=state.sigma / _WIDE, narrow_spread=0.0)  # fn has a scale of its own.
     rate = max(1 / (state.steps + 1), min(reading.samples / 100, 0.1), 0.02)
-    if not reading.spread and reading.rise <= 0 and reading.failures <= 0.5:
+    if reading.ratio is None:
         return _searched(state, rate)
-    ratio = state.ratio + rate * (_ratio(reading) - state.ratio)
-    if not state.steps and reading.is_final and reading.ties > 0.5 and ratio < 0.6:
+    ratio = state.ratio + rate * (max(-2.0, min(reading.ratio, 2.0)) - state.ratio)
+    if not state.steps and reading.is_coarse and ratio < 0.6:
         # z is no better than chance among a few outcomes, so its first preferences must count for nothing.
         return State(state.sigma * _WIDE, 1, narrow_spread=reading.spread)
     growth = 1.0
-    if ratio > _HIGH:
-        growth = math.exp(-min(rate, 0.4) * min(ratio / _HIGH - 1, 2))
-    elif ratio < _LOW and state.sigma < size:
-        growth = math.exp(min(rate, 0.1) * min(1 - ratio / _LOW, 1))
+    if ratio > HIGH:
+        growth = math.exp(-min(rate, 0.4) * min(ratio / HIGH - 1, 2))
+    elif ratio < LOW and state.sigma < size:
+        growth = math.exp(min(rate, 0.1) * min(1 - ratio / LOW, 1))
     return State(state.sigma * growth, state.steps + 1, ratio)

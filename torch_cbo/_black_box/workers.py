@@ -1,46 +1,45 @@
-"""Shares the particles out among forked processes.
+"""Shares the particles out among worker processes.
 
-They are forked for each batch. So they see fn, its variables and every random generator just as the ordinary
-call did, and only the results need to be picklable.
+They are new processes and not forks, so they inherit no thread, lock or pipe. Each particle gets a copy of
+fn, its arguments and the global random generators, as the first call found them.
 """
 
-import multiprocessing
+import io
 import pickle
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+import random
+from multiprocessing.connection import Connection
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _checks
-
-_job: list[Callable[[int], Tensor]] = []  # Only ever filled in a worker.
+from .call import Call
 
 
-def checked(workers: Any) -> int:
-    count = _checks.worker_count(workers)
-    if count > 1 and "fork" not in multiprocessing.get_all_start_methods():
-        raise ValueError(
-            f"workers={workers} needs a system that can fork. Pass batched=True, and share rows out in fn."
-        )
-    return count
+def run(workers: int, call: Call, points: Tensor) -> Tensor:
+    """Gives fn's outputs for all the points."""
+    import cloudpickle
+    import joblib
+    import numpy
+
+    generators = torch.get_rng_state(), random.getstate(), numpy.random.get_state(legacy=False)
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, Connection):  # A copy of its number would mean another file in the worker.
+                raise TypeError("cannot pickle a pipe")
+            return super().reducer_override(value)
+
+    Pickler(job := io.BytesIO()).dump((call, generators))
+    tasks = (joblib.delayed(_evaluate)(job.getvalue(), point.clone()) for point in points)
+    return torch.stack(joblib.Parallel(workers, backend="loky")(tasks))
 
 
-def _begin(job: Callable[[int], Tensor]) -> None:
-    torch.set_num_threads(1)  # The cores are already shared out, and OpenMP's threads do not survive a fork.
-    _job[:] = [job]
+def _evaluate(job: bytes, point: Tensor) -> Tensor:
+    import numpy
 
-
-def _run(index: int) -> bytes:
-    return pickle.dumps(_job[0](index))  # torch would send the tensor through shared memory.
-
-
-def run(job: Callable[[int], Tensor], count: int, workers: int) -> list[Tensor]:
-    """job(0) to job(count − 1)."""
-    if workers == 1:
-        return list(map(job, range(count)))
-    with ProcessPoolExecutor(
-        min(workers, count), multiprocessing.get_context("fork"), _begin, (job,)
-    ) as pool:
-        return list(map(pickle.loads, pool.map(_run, range(count))))
+    call, (of_torch, of_python, of_numpy) = pickle.loads(job)
+    torch.set_rng_state(of_torch)
+    random.setstate(of_python)
+    numpy.random.set_state(of_numpy)
+    return call(point).detach()
