@@ -1,8 +1,9 @@
-"""`BlackBox`: what it adds to a training step, and whether the scales of z and of the loss matter.
+"""`BlackBox`: what it adds to a step, whether scales matter, and what it gains on a score of the batch.
 
 Its accuracy beside its peers is printed by the examples in examples/black_box.
 """
 
+import copy
 import statistics
 import sys
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 import torchvision
-from common import Turns, parser, table
+from common import Data, Turns, mnist, parser, table
 from torch import Tensor, nn
 
 from torch_cbo import BlackBox
@@ -65,11 +66,53 @@ def step_rows() -> Iterator[list[str]]:
     yield step_row("784 → 128 → 10, 128 rows", mlp, torch.randn(128, 784), 10)
 
 
+def macro_f1(logits: Tensor, y: Tensor) -> Tensor:
+    classes = torch.arange(logits.shape[1])
+    said, true = logits.max(1).indices[:, None] == classes, y[:, None] == classes
+    return (2 * (said & true).sum(0) / (said.sum(0) + true.sum(0)).clamp(min=1)).mean()
+
+
+def fit(
+    model: nn.Module, loss: training.Loss, x: Tensor, y: Tensor, lr: float, steps: int, size: int
+) -> None:
+    adam = torch.optim.Adam(model.parameters(), lr)
+    for rows in torch.randint(len(y), (steps, size)):
+        adam.zero_grad()
+        loss(model(x[rows]), y[rows]).backward()
+        adam.step()
+
+
+def f1_row(data: Data, seed: int, has_hidden_layer: bool) -> list[str]:
+    """Trains a model on cross-entropy, and then its head on macro-F1. Class k keeps 0.7ᵏ of its images."""
+    torch.manual_seed(seed)
+    (x, y), (test_x, test_y) = data
+    kept = torch.rand(len(y)) < 0.7**y
+    body = nn.Sequential(nn.Flatten(), *([nn.Linear(784, 32), nn.ReLU()] if has_hidden_layer else []))
+    head = nn.Linear(32 if has_hidden_layer else 784, 10)
+    fit(nn.Sequential(body, head), F.cross_entropy, x[kept], y[kept], 0.001, 400, 128)
+    features, test_features = body.requires_grad_(False)(x[kept]), body(test_x)
+    heads = [head, copy.deepcopy(head), copy.deepcopy(head)]
+    for tuned, lr in zip(heads[1:], (0.01, 0.001), strict=True):
+        box = BlackBox(lambda logits, y: -macro_f1(logits, y), batch_dims=0)
+        fit(tuned, box, features, y[kept], lr, 200, 256)
+    scores = (macro_f1(each(test_features), test_y) for each in heads)
+    return [f"{head.in_features} → 10", str(seed), *(f"{score:.3f}" for score in scores)]
+
+
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--parts", nargs="+", choices=["time", "scale"], default=["time", "scale"])
-    parts = options.parse_args().parts
+    options.add_argument(
+        "--parts", nargs="+", choices=["time", "scale", "f1"], default=["time", "scale", "f1"]
+    )
+    args = options.parse_args()
+    parts = args.parts
     if "time" in parts:
         table(["model", "cross-entropy (ms)", "a box on the error rate (ms)", "ratio"], step_rows())
     if "scale" in parts:
         table(["job", *SCALES], scale_rows())
+    if "f1" in parts:
+        data = mnist(args.data, args.validate)
+        rows = (
+            f1_row(data, seed, has_hidden_layer) for has_hidden_layer in (True, False) for seed in range(5)
+        )
+        table(["head", "seed", "at the start", "Adam at 0.01", "Adam at 0.001"], rows)
