@@ -24,8 +24,7 @@ def fitted(fn, start, steps=200, lr=0.05, after=torch.mean, **settings):
 @pytest.mark.parametrize(
     "fn", [lambda z: (z - 1).abs().sum(1), lambda z: z.argmax(1) != 0, torch.sin, torch.sign]
 )
-@pytest.mark.parametrize(("of_z", "of_loss"), [(1024, 1), (1 / 1024, 1), (1, 1024), (1, 1 / 1024)])
-def test_the_scales_of_z_and_of_the_loss_do_not_matter(fn, of_z, of_loss):
+def test_the_scales_of_z_and_of_the_loss_do_not_matter(fn):
     points = torch.randn(20, 32, 3)
 
     def gradients(of_z, of_loss):
@@ -34,13 +33,15 @@ def test_the_scales_of_z_and_of_the_loss_do_not_matter(fn, of_z, of_loss):
             box(each * of_z).sum().backward()
         return z.grad / of_loss
 
-    assert_close(gradients(of_z, of_loss), gradients(1, 1))
+    expected = gradients(1, 1)
+    for scales in [(1024, 1), (1 / 1024, 1), (1, 1024), (1, 1 / 1024)]:
+        assert_close(gradients(*scales), expected)
 
 
 @pytest.mark.parametrize("start", [0.0, 1.0, 1e-6])
 def test_sigma_narrows_as_a_smooth_loss_converges(start):
     target = torch.randn(32, 2)
-    z, box = fitted(lambda z: (z - target).norm(dim=1), start * torch.randn(32, 2), 400)
+    z, box = fitted(lambda z: (z - target).norm(dim=1), start * torch.randn(32, 2), 200, 0.06)
     assert (z - target).norm(dim=1).median() < 0.01 and box.sigma < 0.02
 
 
@@ -57,7 +58,7 @@ def test_a_plateau_that_is_far_wider_than_z_is_crossed(batch_dims):
         each = (z.round() - 2).abs().sum(1)
         return each if batch_dims else each.mean()
 
-    z, _ = fitted(stairs, 1e-3 * torch.randn(8, 2), 300, batch_dims=batch_dims)
+    z, _ = fitted(stairs, 1e-3 * torch.randn(8, 2), 200, 0.08, batch_dims=batch_dims)
     assert (z.round() == 2).all()
 
 
@@ -98,8 +99,8 @@ def test_classes_are_learnt_from_the_sum_of_two(seed):
     torch.manual_seed(seed)
     means, model = torch.randn(10, 30), nn.Linear(30, 10)
     box = BlackBox(lambda z, total: z.argmax(-1).sum(1) != total, n_particles=64)
-    adam = torch.optim.Adam(model.parameters(), 0.02)
-    for y in torch.randint(10, (250, 64, 2)):
+    adam = torch.optim.Adam(model.parameters(), 0.03)
+    for y in torch.randint(10, (150, 64, 2)):
         adam.zero_grad()
         box(model(means[y] + torch.randn(64, 2, 30)), y.sum(1)).mean().backward()
         adam.step()
@@ -119,12 +120,12 @@ def test_a_linear_function_does_not_inflate_sigma_and_a_given_one_stays():
     assert (box.sigma, box.beta) == (0.25, 2)
 
 
-def error_of(fn, start="random", units=1.0, steps=120):
+def error_of(fn, start="random", units=1.0, steps=70):
     """How far a linear layer ends from its targets in [0, 1]², from about 1. fn gets z in `units`."""
     target, model = torch.rand(64, 2), nn.Linear(2, 2)
     for parameter in model.parameters() if start == "zero" else ():
         nn.init.zeros_(parameter)
-    box, adam = BlackBox(lambda z, t: fn(z / units, t)), torch.optim.Adam(model.parameters(), 0.04)
+    box, adam = BlackBox(lambda z, t: fn(z / units, t)), torch.optim.Adam(model.parameters(), 0.05)
     for _ in range(steps):
         adam.zero_grad()
         box(model(target) * units, target).mean().backward()

@@ -60,4 +60,4 @@ class _Gradient(_Function):
 
     @staticmethod
     def setup_context(*_: Any) -> None:
-        pass
+        """Saves nothing, since it has no backward pass."""

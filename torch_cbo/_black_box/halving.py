@@ -31,7 +31,7 @@ def search(
     moves = torch.randperm(total, generator=generator, dtype=torch.int32, device=z.device).view(2, 1, -1)
     cuts = (torch.arange(width + 1, device=z.device) * total // width).int()
     # The longer moves reach the samples that are far from right.
-    lengths = z.new_empty(z.numel()).log_normal_(0, _LENGTHS, generator=generator)
+    lengths = z.new_empty(total // 2).log_normal_(0, _LENGTHS, generator=generator)
 
     def changes_of(starts: Tensor, ends: Tensor) -> Tensor:
         up, down = ((moves >= starts[:, None]) & (moves < ends[:, None])).char()

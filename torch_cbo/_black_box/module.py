@@ -97,8 +97,8 @@ class BlackBox(nn.Module):
             "workers": _checks.worker_count(workers),
         }
         for name, value in (
-            ("sigma", self._settings["sigma"] or 0.0),
-            ("beta", self._settings["beta"] or 0.0),
+            ("sigma", float(sigma or 0)),
+            ("beta", float(beta or 0)),
             ("_rule", [0.0] * 4),  # The other fields of `sigma.State`.
             ("_counters", [choose_seed(seed) % 2**63, 0]),  # The seed, and the number of calls.
         ):

@@ -33,7 +33,8 @@ class Replays:
         self.own = self.first.detach()
         self._positions = self._log.positions()
         recording.pause()
-        self._after, self._replayer = recording.snapshot, Replayer(recording)
+        self._after = recording.snapshot
+        self._replayer = Replayer(recording)
 
     def again(self, function: Callable[..., Tensor], *args: Any) -> Tensor:
         """Calls `function` with the random generators, and all else, as the first call found them."""

@@ -54,7 +54,7 @@ def _looped(replays: Replays, points: Tensor) -> Tensor:
 
 def _differs(replays: Replays, right: Tensor, other: Tensor) -> Tensor:
     """Compares two stacks of outputs, and gives (n, B). Values that are not finite all count as the same."""
-    move = (other - replays.own).float().nan_to_num(0, 0, 0).square().mean().sqrt()
+    move = (other - replays.own).float().nan_to_num(0, 0, 0).square().mean() ** 0.5
     shape = len(right), replays.samples, -1
     right, other = (finite(part).reshape(shape) for part in (right, other))
     rounding = ULPS * torch.finfo(right.dtype).eps * right.nan_to_num().abs().amax(-1, keepdim=True)
@@ -67,6 +67,7 @@ def _moved(replays: Replays, outputs: Tensor, samples: Tensor | slice) -> bool:
 
 
 def _repeats(replays: Replays) -> bool:
+    """Tells whether another call at z gives the first output."""
     return not _moved(replays, _looped(replays, replays.z[None]), slice(None))
 
 

@@ -36,12 +36,12 @@ def measure(z: Tensor, batch_dims: int, before: Tensor) -> tuple[Tensor, Tensor,
     or from its size as long as all batches have had one row.
     """
     shape = z.shape[batch_dims:]
-    while shape.numel() > SLOTS:
+    while (count := shape.numel()) > SLOTS:
         shape = shape[1:]
-    rows = finite(z.float()).reshape(-1, shape.numel())
-    now = torch.nn.functional.pad(_moments(rows), (0, SLOTS - shape.numel()))
+    rows = finite(z.float()).reshape(-1, count)
+    now = torch.nn.functional.pad(_moments(rows), (0, SLOTS - count))
     extents = now.clamp(before, 2 * before).where(before > 0, now)  # An outlier must not set a unit for good.
-    deviations, sizes = extents[:, : shape.numel()]
+    deviations, sizes = extents[:, :count]
     widths = deviations.where(deviations.any(), sizes)
     units = (_ALIKE * widths / widths.max()).clamp(max=1).where(widths > 0, 1)
     return extents, units.view(shape), _moments((rows / units).flatten())

@@ -21,8 +21,8 @@ _SHARPNESS_OF_TIES = 1.5
 _WORST = 30.0  # How many times its sample's lower quartile a gap may be.
 _NOISE = 2e-5  # A smaller step may be the rounding of a difference, as in a regret.
 _COSTS = 11  # Octaves, over which real costs may differ.
-_JUMP = 4  # Octaves, in which no change of the loss lies, between ordinary changes and penalties.
-_ORDINARY = 0.05  # At least this share of the changes lies below such a jump.
+_JUMP = 3  # Penalties lie more than so many octaves above the ordinary steps.
+_ORDINARY = 0.05  # At least this share of the steps lies below such a jump.
 
 
 def draw(z: Tensor, samples: int, count: int, generator: Generator, call: int) -> tuple[Tensor, Tensor]:
@@ -46,6 +46,7 @@ class Losses(NamedTuple):
     scale: Tensor  # (B,): what each sample's gradient is multiplied by. 0 if the sample does not count.
     is_final: bool  # Whether the output is the loss itself, and no input of later layers.
     changed: Tensor  # The share of outputs that are not z's: of the particles, and in the entries that vary.
+    is_cut: bool = False  # Whether penalties were cut down. Their ties do not make the loss a coarse one.
 
 
 def losses_of(outputs: Tensor, own: Tensor, incoming: Tensor, samples: int) -> Losses:
@@ -67,7 +68,7 @@ def losses_of(outputs: Tensor, own: Tensor, incoming: Tensor, samples: int) -> L
         losses = ((outputs - outputs[-1].nan_to_num(0, 0, 0)) * incoming).sum(-1)
     losses, slopes, changed = (part.double() for part in all_to_host([losses.T, slopes, changed]))
     losses = finite(losses.contiguous())
-    is_final = is_number and not (slopes.min() < 0 < slopes.max())
+    is_final = is_number and not slopes.min() < 0 < slopes.max()
     return Losses(
         losses[:, :-1] - losses[:, -1:].nan_to_num(), losses[:, -1], slopes.abs(), is_final, changed
     )
@@ -85,8 +86,8 @@ def without_penalties(losses: Losses) -> Losses:
     limit = 4 * 2 ** min(octaves[:-1][is_jump].tolist(), default=math.inf)
     # Where the loss is not stepped, a particle may also stand out from those of its own sample.
     quartile = losses.gaps.abs().sort().values[:, steps.shape[1] // 4, None]
-    worst = (_WORST * quartile).where(quartile > rounding[:, :1], math.inf)
-    return losses._replace(gaps=losses.gaps.clamp(-limit, limit).clamp(max=worst))
+    worst = _WORST * quartile.where(quartile > rounding[:, :1], math.inf)
+    return losses._replace(gaps=losses.gaps.clamp(-limit, limit).clamp(max=worst), is_cut=limit < math.inf)
 
 
 def read(losses: Losses) -> tuple[Reading, float]:
@@ -96,7 +97,7 @@ def read(losses: Losses) -> tuple[Reading, float]:
     spread, ties = spread_of(gaps), float((gaps.sort().values.diff() == 0).double().mean())
     beta = (SHARPNESS + _SHARPNESS_OF_TIES * ties) / spread if spread else 0.0
     ratio = _ratio(losses.gaps[counted & losses.own.isfinite()], spread, losses)
-    return Reading(len(gaps), spread, ratio, losses.is_final and ties > 0.5), beta
+    return Reading(len(gaps), spread, ratio, losses.is_final and ties > 0.5 and not losses.is_cut), beta
 
 
 def _ratio(gaps: Tensor, spread: float, losses: Losses) -> float | None:
