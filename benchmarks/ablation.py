@@ -3,7 +3,7 @@
 import math
 import statistics
 from contextlib import nullcontext
-from functools import cache, partial
+from functools import cache
 from typing import Any
 from unittest.mock import patch
 
@@ -12,7 +12,8 @@ import torch
 from common import parser, table
 from tasks import SPECIAL
 
-from torch_cbo._methods.step_size import adaptive, rule, sample_rule
+from torch_cbo._process import nothing
+from torch_cbo._step_size import probes, rule, sample_rule
 
 import control  # isort: skip
 import pretrained  # isort: skip
@@ -27,23 +28,24 @@ def _without(function: Any) -> Any:
     return patch.multiple(rule, **lists)
 
 
-_no_method = partial(patch.object, adaptive.AdaptiveConsensus)
-
 # For each mechanism: what takes it out, and the task.
 MECHANISMS: dict[str, tuple[Any, str]] = {
     "shrink when all fail": (_without(rule.when_all_fail), "narrow-domain"),
-    "one pair looks inside the domain": (_no_method("_look_inside_domain"), "edge"),
+    "one pair looks inside the domain": (patch.object(probes, "_look_inside_domain", nothing), "edge"),
     "shrink before the first move": (_without(rule.when_too_wide_at_first), "good-network"),
     "grow on a plateau": (_without(rule.when_losses_tie), "stairs"),
-    "one pair looks past the plateau": (_no_method("_look_past_plateau"), "stairs"),
+    "one pair looks past the plateau": (patch.object(probes, "_look_past_plateau", nothing), "stairs"),
     "start wide from zero": (_without(rule.when_rough_at_zero), "Swimmer-v5"),
     "follow the trend": (_without(rule.follow_the_trend), "routes"),
     "grow on a plane": (_without(rule.grow_on_a_plane), "low-rank targets-1e3"),
     "grow out of noise": (_without(rule.grow_out_of_noise), "MiniLM"),
     "shrink without progress": (_without(rule.shrink_without_progress), "low-rank targets-1e-3"),
     "grow along kinks": (_without(rule.grow_along_kinks), "uneven-kinks"),
-    "the probe along the path": (_no_method("_probe_path"), "sine-300"),
-    "the centre only every fourth step": (patch.object(adaptive, "_CENTER_EVERY", 1), "routes, N=16"),
+    "the probe along the path": (
+        patch.object(probes, "_place_path", lambda _, __, size, *___: size),
+        "sine-300",
+    ),
+    "the centre only every fourth step": (patch.object(probes, "_CENTER_EVERY", 1), "routes, N=16"),
     "per sample: grow": (patch.object(sample_rule, "_LOW", -math.inf), "per-sample-1e3"),
     "per sample: grow where losses tie": (
         patch.object(sample_rule, "_TIED", -math.inf),

@@ -1,6 +1,5 @@
 """What each fast path of the scorer earns: a step without it, over a step with it."""
 
-import math
 import multiprocessing
 import statistics
 from collections.abc import Callable
@@ -15,32 +14,34 @@ from zoo import optimizer_for
 from zoo_models import ZOO
 
 from torch_cbo import _process
-from torch_cbo._closure import batched, scorer
-from torch_cbo._closure.replay import rewinding
+from torch_cbo._loop.modules import ModuleCalls
 from torch_cbo._process import nothing
+from torch_cbo._trace import kernels
 
 
 def _no_kernels(file: str) -> AbstractContextManager[Any]:
     def is_kept(kernel: Any) -> bool:
         return not getattr(kernel, "func", kernel).__module__.endswith(file)
 
-    return patch.object(batched, "KERNELS", {f: k for f, k in batched.KERNELS.items() if is_kept(k)})
+    return patch.object(kernels, "KERNELS", {f: k for f, k in kernels.KERNELS.items() if is_kept(k)})
+
+
+def _only_frozen_results() -> AbstractContextManager[Any]:
+    usable = ModuleCalls.usable
+    return patch.object(ModuleCalls, "usable", lambda self, n_particles: usable(self, 0))
 
 
 _MODELS = {"linear": "mlp", "classes": "mlp", "convolution": "cnn", "pooling": "cnn", "recurrent": "lstm"}
 _MODELS |= {"attention": "transformer", "norms": "resnet18-training", "lookup": "embedding"}
+_MODELS |= {"general": "conv3d"}
 # For each: the model, and what takes the fast path out.
 PATHS: dict[str, tuple[str, Callable[[], AbstractContextManager[Any]]]] = {
     **{f"kernels/{file}.py": (model, partial(_no_kernels, file)) for file, model in _MODELS.items()},
-    "the loop's shortcuts": (
-        "mlp-looped",
-        partial(patch.object, scorer._Scoring, "_looped_with_shortcuts", nothing),
-    ),
-    "partly_batched.py": ("cnn-looped", partial(patch.object, scorer._Scoring, "_batched_modules", nothing)),
-    "replay/rewinding.py": (
+    "frozen modules in the loop": (
         "resnet18-head-looped",
-        partial(patch.object, rewinding, "_WORTHWHILE", math.inf),
+        partial(patch.object, ModuleCalls, "usable", nothing),
     ),
+    "batched modules in the loop": ("cnn-looped", _only_frozen_results),
 }
 
 

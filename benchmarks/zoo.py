@@ -1,9 +1,11 @@
 """A step on many kinds of model: its time against N + 1 plain passes, and its memory against one pass's."""
 
 import argparse
+import gc
 import multiprocessing
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import psutil
 import torch
@@ -19,10 +21,19 @@ def optimizer_for(animal: Animal) -> CBO:
     return CBO(animal.params, **animal.settings)
 
 
-def timed(name: str) -> list[str]:
-    """The plain passes may take torch's fused paths. Only those of a looped model load weights."""
+def animal_on(name: str, device: str) -> Animal:
     torch.manual_seed(0)
-    animal = ZOO[name]()
+    with torch.device(device):
+        return ZOO[name]()
+
+
+def finished(function: Callable[[], Any], device: str) -> Callable[[], Any]:
+    return function if device == "cpu" else lambda: (function(), torch.accelerator.synchronize())
+
+
+def timed(name: str, device: str, seconds: float) -> list[str]:
+    """The plain passes may take torch's fused paths. Only those of a looped model load weights."""
+    animal = animal_on(name, device)
     optimizer = optimizer_for(animal)
     n = optimizer.defaults["n_particles"]
 
@@ -38,11 +49,19 @@ def timed(name: str) -> list[str]:
             animal.loss()
 
     torch.empty(31 * MIB, dtype=torch.uint8)  # As in speed.py: it spares the plain passes their page faults.
-    turns = Turns({"step": lambda: optimizer.step(animal.loss), "plain": passes}, 10)
+    functions = {"step": lambda: optimizer.step(animal.loss), "plain": passes}
+    turns = Turns({key: finished(function, device) for key, function in functions.items()}, seconds)
     step, ratio = turns.milliseconds("step"), turns.ratio("step", "plain")
     weights = sum(param.numel() for param in params)
     swarm = f"N={n}" + ", rank=1" * ("rank" in animal.settings)
-    return [name, f"{weights:,}", swarm, f"{step:,.1f}", f"{ratio:.2f}"]
+    return [
+        name,
+        f"{weights:,}",
+        swarm,
+        optimizer.diagnostics.scoring.partition(":")[0],
+        f"{step:,.1f}",
+        f"{ratio:.2f}",
+    ]
 
 
 def peaks(name: str) -> list[str]:
@@ -60,17 +79,38 @@ def peaks(name: str) -> list[str]:
     return [f"{inference - idle:,.0f}", f"{peak_mib() - idle:,.0f}", f"{peak_mib() / inference:.2f}"]
 
 
-def rows(names: list[str], memory: bool) -> Iterator[list[str]]:
+def device_peaks(name: str, device: str) -> list[str]:
+    """As `peaks`, by the accelerator's allocator."""
+    gc.collect()
+    animal = animal_on(name, device)
+    torch.accelerator.reset_peak_memory_stats()
+    with torch.no_grad():
+        animal.loss()
+    inference, optimizer = torch.accelerator.max_memory_allocated() / MIB, optimizer_for(animal)
+    for _ in range(3):
+        optimizer.step(animal.loss)
+    step = torch.accelerator.max_memory_allocated() / MIB
+    return [f"{inference:,.0f}", f"{step:,.0f}", f"{step / inference:.2f}"]
+
+
+def rows(names: list[str], memory: bool, device: str, seconds: float) -> Iterator[list[str]]:
     with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
         for name in names:
-            yield [*pool.apply(timed, (name,)), *pool.apply(peaks, (name,))] if memory else timed(name)
+            if not memory:
+                yield timed(name, device, seconds)
+            elif device == "cpu":
+                yield [*pool.apply(timed, (name, device, seconds)), *pool.apply(peaks, (name,))]
+            else:
+                yield [*timed(name, device, seconds), *device_peaks(name, device)]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=ZOO, default=list(ZOO))
     parser.add_argument("--no-memory", dest="memory", action="store_false")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--seconds", type=float, default=10, help="for each model")
     args = parser.parse_args()
-    header = ["model", "trained weights", "swarm", "ms a step", "over N + 1 passes"]
+    header = ["model", "trained weights", "swarm", "scoring", "ms a step", "over N + 1 passes"]
     header += ["MiB, a pass", "MiB, a step", "the process's peak, step over pass"] * args.memory
-    table(header, rows(args.models, args.memory))
+    table(header, rows(args.models, args.memory, args.device, args.seconds))

@@ -2,6 +2,8 @@
 
 import pickle
 import warnings
+from contextlib import contextmanager
+from unittest import mock
 
 import torch
 import torch._dynamo
@@ -10,13 +12,11 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import set_optimizer_state_dict
 
 from torch_cbo import CBO
-from torch_cbo._core.dense import Dense
-from torch_cbo._core.low_rank import LowRank
+from torch_cbo._core.swarm import Block, LowRank
+from torch_cbo._trace.program import Program
 
-# How a step was scored: `Scores.scoring` up to its reason.
+# How a step was scored: `diagnostics.scoring` up to its reason.
 BATCHED, NO_KERNELS, LOOP = "batched", "batched without kernels", "loop"
-SAME_ROUNDING = "batched without the kernels that round differently"
-TUNED = BATCHED
 
 
 def small_net(seed=0, dtype=torch.float32):
@@ -82,21 +82,18 @@ def loop_losses(optimizer, closure, model=None):
 
 
 def last_losses(optimizer):
-    return optimizer._run.last.losses
+    """Those of the last step's particles, which no public name gives: (N,), or (B, N) with per_sample."""
+    record = optimizer._run.last
+    return record.scored.losses if record.samples is None else record.samples
 
 
-def scorings(optimizer):
-    return [plan.scoring for plan in optimizer._run.scorer.plans.values() if plan.scoring]
-
-
-def paths(optimizer):
-    """How the last step with each kind of closure was scored."""
-    return {scoring.partition(":")[0] for scoring in scorings(optimizer)}
+def way(optimizer):
+    return optimizer.diagnostics.scoring.partition(":")[0]
 
 
 def torchs_state():
     """All that a step changes for a while, for its thread or for the process."""
-    hooks, function = nn.modules.module, torch.autograd.Function
+    hooks = nn.modules.module
     return (
         torch.is_grad_enabled(),
         torch._C._is_torch_function_enabled(),
@@ -107,7 +104,7 @@ def torchs_state():
         torch._dynamo.eval_frame._stance.stance,
         list(warnings.filters),
         [dict(value) for name, value in vars(hooks).items() if name.startswith("_global_forward")],
-        [dict(vars(cls)) for cls in (function, nn.TransformerEncoder)],
+        [dict(vars(cls)) for cls in (nn.Module, nn.TransformerEncoder)],
     )
 
 
@@ -119,11 +116,23 @@ def probe(out):
 def written_out(optimizer, closure, monkeypatch):
     """The shapes of the tensors whose particles one more step writes out."""
     shapes = []
-    for kind in (Dense, LowRank):
+    for kind in (Block, LowRank):
         original = kind.write_out
         monkeypatch.setattr(kind, "write_out", lambda b, f=original: shapes.append(b.center.shape) or f(b))
     optimizer.step(closure)
     return shapes
+
+
+@contextmanager
+def chunk_sizes():
+    """Collects the size of each chunk that is scored to its end."""
+    sizes, plain = [], Program._run_chunk
+
+    def noting(program, blocks, kernels):
+        return plain(program, blocks, kernels), sizes.append(len(blocks[0]))
+
+    with mock.patch.object(Program, "_run_chunk", lambda *args: noting(*args)[0]):
+        yield sizes
 
 
 def check(params, closure, *, model=None, path=BATCHED, tolerance=2e-5, **settings):
@@ -136,5 +145,5 @@ def check(params, closure, *, model=None, path=BATCHED, tolerance=2e-5, **settin
         assert len(expected.unique()) > 1, "the particles must differ, or the comparison shows nothing"
         optimizer.step(closure)
         torch.testing.assert_close(last_losses(optimizer), expected, rtol=tolerance, atol=tolerance)
-        assert path is None or paths(optimizer) == {path}, scorings(optimizer)
+        assert path is None or way(optimizer) == path, optimizer.diagnostics.scoring
     return optimizer

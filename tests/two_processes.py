@@ -20,7 +20,7 @@ from lightning_helpers import Classifier, loader, trainer
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
 from torch_cbo import CBO, BlackBox, variants
-from torch_cbo._methods.consensus import Consensus
+from torch_cbo._optim import step as stepping
 from torch_cbo.lightning import CBOCallback
 
 SWARMS = {
@@ -98,8 +98,8 @@ def faults_around_ddp(rank):
 def fault_in_the_move(mode, rank):
     (model, optimizer), (x, y) = plain_run(mode, "dense", rank, 2), data(dtype=torch.float64)
     before, errors = optimizer.particles, []
-    for name in ("_mean_offsets", "_update_pairs"):
-        with mock.patch.object(Consensus, name, side_effect=MemoryError) if rank else nullcontext():
+    for name in ("weighted_mean", "updated"):
+        with mock.patch.object(stepping, name, side_effect=MemoryError) if rank else nullcontext():
             errors += errors_in_steps(optimizer, [lambda: F.cross_entropy(model(x), y)])[0]
     return (
         errors,

@@ -100,18 +100,6 @@ def one_of(name: str, value: Any, *options: Any) -> Any:
     return value
 
 
-def is_about_types(error: Exception) -> bool:
-    """Whether it may come from a function that wants arrays in place of tensors, or another dtype."""
-    marks = ("tensor", "numpy", "dtype", "unexpected keyword", "invalid combination", "step must be")
-    text = str(error).lower()
-    return not text.startswith("fn returned") and any(mark in text for mark in marks)
-
-
-def most_telling(errors: list[Exception]) -> Exception:
-    """Of those that a function raised when it was given one type after another."""
-    return next((error for error in errors if not is_about_types(error)), errors[0])
-
-
 def extra(module: str, name: str) -> ModuleType:
     """Import an optional dependency, or say which extra of torch_cbo installs it."""
     try:

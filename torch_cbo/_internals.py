@@ -1,28 +1,30 @@
-"""torch's private interfaces. Without one of vmap's, the scorer drops to a path that does not need it."""
+"""Every use of torch's private interfaces."""
 
 import weakref
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch._functorch import vmap as torch_vmap
+from torch._functorch.vmap import lazy_load_decompositions
 from torch.utils._python_dispatch import TorchDispatchMode
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _C: Any = torch._C
 
-no_function_modes: Any = getattr(_C, "DisableTorchFunction", nullcontext)
-is_any_autocast_enabled: Callable[[], bool] = getattr(_C, "_is_any_autocast_enabled", lambda: True)
-# What pack_padded_sequence and pad_packed_sequence call.
-PACKERS = [getattr(torch, name, None) for name in ("_pack_padded_sequence", "_pad_packed_sequence")]
+no_function_modes = _C.DisableTorchFunction
+no_autocast = _C._DisableAutocast
+is_any_autocast_enabled: Callable[[], bool] = _C._is_any_autocast_enabled
+copy_all = torch._foreach_copy_  # One call, which no signal handler can interrupt.
+PACKERS = torch._pack_padded_sequence, torch._pad_packed_sequence  # What torch.nn.utils.rnn calls.
+MODULE_CALL = "_call_impl"  # The method that runs a module's hooks and its forward.
+PRE_HOOKS = torch.nn.modules.module._global_forward_pre_hooks  # They run before every module.
 
 
 def never_compiled(function: _Function) -> _Function:
     """As torch.compiler.disable, without importing the compiler before the first call."""
-    return getattr(torch, "_disable_dynamo", torch.compiler.disable)(function)
+    return cast(_Function, torch._disable_dynamo(function))
 
 
 class _ModeStack:
@@ -32,41 +34,34 @@ class _ModeStack:
     """
 
     def __init__(self, kind: str, *key: None) -> None:
-        names = (f"_{verb}_torch_{kind}_stack" for verb in ("len", "push_on", "pop"))
-        found: list[Any] = [getattr(_C, name, None) for name in (*names, f"_get_{kind}_stack_at")]
-        self._exists = all(found)
-        self._len, self._push, self._pop, self._at = found
-        self._key = key
+        self.depth, self._push, self._pop = (
+            getattr(_C, f"_{verb}_torch_{kind}_stack") for verb in ("len", "push_on", "pop")
+        )
+        self._at, self._key = getattr(_C, f"_get_{kind}_stack_at"), key
 
-    def modes(self) -> list[Any]:
-        return list(map(self._at, range(self._len()))) if self._exists else []
-
-    def set(self, modes: list[Any]) -> None:
-        for _ in self.modes():
+    def cut(self, depth: int) -> None:
+        while self.depth() > depth:
             self._pop(*self._key)
-        for mode in modes:
-            self._push(mode)
 
-    def within(self, mode: Any, function: Callable[..., Any], *args: Any) -> Any:
-        """Call `function` under `mode`."""
-        if not self._exists:
-            with mode:
-                return function(*args)
-        depth = self._len()
+    def within(self, mode: Any, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """Calls `function` under `mode`."""
+        depth = self.depth()
         self._push(mode)
         try:
-            return function(*args)
+            return function(*args, **kwargs)
         finally:
-            while self._len() > depth:
-                self._pop(*self._key)
+            self.cut(depth)
 
-    def without(self, mode: Any, function: Callable[..., Any], *args: Any) -> Any:
-        """Call `function` without `mode`, if that is the innermost."""
-        if not self._exists or not (depth := self._len()) or self._at(depth - 1) is not mode:
-            return function(*args)
+    def is_innermost(self, mode: Any) -> bool:
+        return bool(depth := self.depth()) and self._at(depth - 1) is mode
+
+    def without(self, mode: Any, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """Calls `function` without `mode`, if that is the innermost."""
+        if not self.is_innermost(mode):
+            return function(*args, **kwargs)
         self._pop(*self._key)
         try:
-            return function(*args)
+            return function(*args, **kwargs)
         finally:
             self._push(mode)
 
@@ -74,13 +69,13 @@ class _ModeStack:
 FUNCTION_MODES, DISPATCH_MODES = _ModeStack("function"), _ModeStack("dispatch", None)
 
 
-def default_devices() -> list[torch.device]:
-    """Those of `torch.set_default_device` and of `with torch.device(…)`."""
-    return [mode.device for mode in FUNCTION_MODES.modes() if type(mode).__name__ == "DeviceContext"]
-
-
 class DispatchMode(TorchDispatchMode):
     supports_higher_order_operators = True
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """A step runs uncompiled in any case, so torch need not wrap each call of the mode."""
+        return False
 
 
 with (_modes_on := no_function_modes()):  # Each exit from it goes back to how things stood here.
@@ -88,20 +83,31 @@ with (_modes_on := no_function_modes()):  # Each exit from it goes back to how t
 
 
 def _transforms() -> int:
-    return getattr(_C._functorch, "maybe_current_level", int)() or 0
+    return _C._functorch.maybe_current_level() or 0
+
+
+def is_transformed() -> bool:
+    """Tells whether a transform of torch.func, or forward-mode differentiation, is running."""
+    return bool(_transforms()) or torch.autograd.forward_ad._current_level >= 0
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """Gives the plain tensor behind one that belongs to a transform of torch.func."""
+    while _C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _C._functorch.get_unwrapped(tensor)
+    return tensor
 
 
 def thread_state() -> Callable[[], None]:
-    """What puts torch's state for this thread back to how it is now."""
-    modes = FUNCTION_MODES.modes(), DISPATCH_MODES.modes()
-    transforms, grad = _transforms(), torch.is_grad_enabled()
-    modes_are_on = getattr(_C, "_is_torch_function_enabled", bool)()
+    """Gives a function that puts torch's state for this thread back to how it is now."""
+    function_modes, dispatch_modes, transforms = FUNCTION_MODES.depth(), DISPATCH_MODES.depth(), _transforms()
+    grad, modes_are_on = torch.is_grad_enabled(), _C._is_torch_function_enabled()
 
     def restore() -> None:
         if modes_are_on:
             _modes_on.__exit__(None, None, None)
-        FUNCTION_MODES.set(modes[0])
-        DISPATCH_MODES.set(modes[1])
+        FUNCTION_MODES.cut(function_modes)
+        DISPATCH_MODES.cut(dispatch_modes)
         while _transforms() > transforms:
             _C._functorch._vmap_decrement_nesting()
         torch.set_grad_enabled(grad)
@@ -109,162 +115,95 @@ def thread_state() -> Callable[[], None]:
     return restore
 
 
+class Schema(NamedTuple):
+    """What an operator declares of its arguments."""
+
+    names: list[str]
+    defaults: dict[str, Any]
+    written: list[str]
+    outs: list[str]  # Those of them that are given as out=, and are not read.
+
+
 @lru_cache(4096)
-def _arguments(operator: Any) -> tuple[list[str], list[str], list[str]]:
-    """All names, those that the schema marks as written, and running statistics, which it does not mark."""
-    arguments = getattr(getattr(operator, "_schema", None), "arguments", [])
-    names = [argument.name for argument in arguments]
-    written = [
-        argument.name for argument in arguments if argument.alias_info and argument.alias_info.is_write
-    ]
-    return names, written, [name for name in names if name in ("running_mean", "running_var")]
+def schema(operator: Any) -> Schema:
+    arguments = operator._schema.arguments
+    return Schema(
+        [argument.name for argument in arguments],
+        {argument.name: argument.default_value for argument in arguments},
+        [argument.name for argument in arguments if argument.alias_info and argument.alias_info.is_write],
+        [argument.name for argument in arguments if argument.is_out],
+    )
 
 
-def written_by(operator: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
-    names, written, statistics = _arguments(operator)
-    if not (written or statistics):
-        return []
-    given = dict(zip(names, args, strict=False), **kwargs)
-    if given.get("training", given.get("use_input_stats", True)):
-        written = written + statistics
-    return [given.get(name) for name in written]
-
-
-def draws(operator: Any, args: Any, kwargs: dict[str, Any]) -> bool:
-    """Whether it draws from a global generator. Attention and recurrent layers do so only for dropout."""
-    if torch.Tag.nondeterministic_seeded not in getattr(operator, "tags", ()):
-        return False
-    given = {a.name: a.default_value for a in operator._schema.arguments}
-    given.update(zip(given.copy(), args, strict=False), **kwargs)
-    is_on = all(given.get(name) not in (0, False) for name in ("dropout_p", "dropout", "train", "training"))
-    return is_on and given.get("generator") is None
+def is_higher_order(operator: Any) -> bool:
+    """Tells whether it takes functions, as torch.cond does. What those read is out of sight."""
+    return isinstance(operator, torch._ops.HigherOrderOperator)
 
 
 @lru_cache(4096)
 def takes_generator(operator: Any) -> bool:
-    """Whether its family of overloads takes the same arguments and a generator."""
-    family, wanted = operator.overloadpacket, {*_arguments(operator)[0], "generator"}
-    return any(set(_arguments(getattr(family, name))[0]) == wanted for name in family.overloads())
+    """Tells whether its family of overloads takes the same arguments and a generator."""
+    family, wanted = operator.overloadpacket, {*schema(operator).names, "generator"}
+    return any(set(schema(getattr(family, name)).names) == wanted for name in family.overloads())
+
+
+def vmap(function: Callable[..., Sequence[Any]], stacks: list[Tensor], size: int) -> list[Any]:
+    """Does what torch.vmap does, several times faster, for a function that returns a flat list."""
+    lazy_load_decompositions()
+    functorch = _C._functorch
+    functorch._set_vmap_fallback_warning_enabled(False)  # It would be printed for each operator with no rule.
+    level = functorch._vmap_increment_nesting(size, "error")
+    try:
+        results = function(*[functorch._add_batch_dim(stack, 0, level) for stack in stacks])
+        return [
+            functorch._remove_batch_dim(r, level, size, 0) if isinstance(r, Tensor) else r for r in results
+        ]
+    finally:
+        functorch._vmap_decrement_nesting()
+        functorch._set_vmap_fallback_warning_enabled(True)
 
 
 _script_names: weakref.WeakKeyDictionary[Any, list[str]] = weakref.WeakKeyDictionary()
 
 
 def script_attributes(module: Any) -> tuple[Any, list[str]]:
-    """The C++ object behind a ScriptModule, and the names of its plain attributes."""
+    """Gives the C++ object behind a ScriptModule, and the names of its plain attributes."""
     if module not in _script_names:
-        lister: Any = getattr(_C, "_jit_debug_module_iterators", None)
-        listed = lister(module._c)["named_attributes"] if lister else []
+        listed = _C._jit_debug_module_iterators(module._c)["named_attributes"]
         plain = (Tensor, int, float, str, list, tuple, dict, type(None))
         _script_names[module] = [name for name, value in listed if isinstance(value, plain)]
     return module._c, _script_names[module]
 
 
-def vmap_notices(enabled: bool) -> None:
-    """vmap prints one, past Python's filters, for each operator that it has to loop over."""
-    getattr(_C._functorch, "_set_vmap_fallback_warning_enabled", bool)(enabled)
+def is_parameter(tensor: Tensor) -> bool:
+    """Tells whether it is a module's parameter, or a view of one."""
+    return isinstance(tensor if tensor._base is None else tensor._base, torch.nn.Parameter)
 
 
-def vmap(function: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
-    """torch.vmap with randomness="same", for one tensor in and out. Its handling of containers is slow.
-
-    If it raises, it is left to `thread_state` to end the transform.
-    """
-    torch_vmap.lazy_load_decompositions()
-    _C._functorch.maybe_current_level()  # Without this function, `thread_state` could not.
-    level = _C._functorch._vmap_increment_nesting(size := stack.shape[0], "same")
-    result = _C._functorch._remove_batch_dim(function(wrap(stack, level)), level, size, 0)
-    _C._functorch._vmap_decrement_nesting()
-    return result
-
-
-def outside_vmap(function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
-    """For tensors that are not batched. Even for those, vmap replaces a GPU's dropout by the CPU's draws."""
-    with getattr(_C, "_DisableFuncTorch", nullcontext)():
-        return function(*args, **kwargs)
-
-
-def vmap_level() -> int:
-    """How many vmaps, or other function transforms, are running."""
-    return torch._C._functorch.current_level()
-
-
-def wrap(stack: Tensor, level: int) -> Tensor:
-    """A stack (n, ...) as the tensor (...) that code under vmap sees."""
-    return torch._C._functorch._add_batch_dim(stack, 0, level)
-
-
-def unwrap(tensor: Tensor, level: int) -> Tensor | None:
-    """The stack (n, ...) behind a tensor under vmap; None if all particles share the tensor."""
-    stack, dim = torch._C._functorch._unwrap_batched(tensor, level)
-    return None if dim is None else stack.movedim(dim, 0) if dim else stack
-
-
-def is_batched(tensor: Tensor) -> bool:
-    test = getattr(torch._C._functorch, "is_batchedtensor", None)
-    return test is not None and test(tensor)
-
-
-def is_wrapped(tensor: Tensor) -> bool:
-    """Whether it belongs to any running function transform."""
-    test = getattr(torch._C._functorch, "is_functorch_wrapped_tensor", None)
-    return test is not None and test(tensor)
-
-
-def with_base(tensor: Tensor) -> list[Tensor]:
-    """It, and the tensor of which it is a view."""
-    return [tensor] if tensor._base is None else [tensor, tensor._base]
-
-
-def global_hook_tables() -> list[Any]:
-    """For hooks before every module, for the marks of those that take keywords, and for hooks after.
-
-    Registering has a moment at which no handle exists, and torch's handle leaves the mark behind.
-    """
-    names = "pre_hooks", "hooks_with_kwargs", "hooks"
-    tables = [getattr(torch.nn.modules.module, f"_global_forward_{name}", None) for name in names]
-    return [] if None in tables else tables
-
-
-def is_custom_function_call(function: Any) -> bool:
-    """Whether it is what `autograd.Function.apply` calls under vmap, with the class as first argument."""
-    return function is getattr(torch.autograd.function, "custom_function_call", None)
-
-
-def pass_for(tensor: Tensor, param: Tensor) -> None:
-    """Give `tensor` the attributes of `param`, and make `isinstance` take it for a parameter."""
-    vars(tensor).update(vars(param), _is_param=isinstance(param, torch.nn.Parameter))
-
-
-def own_parameters(module: torch.nn.Module) -> Any:
-    """The dict in which a module holds them, where `functional_call` puts others."""
-    return module._parameters
+def buffers_of(module: torch.nn.Module) -> dict[str, Any]:
+    """Gives the dict in which a module holds them, where `functional_call` puts others."""
+    return module._buffers
 
 
 def is_replica(module: torch.nn.Module) -> bool:
-    """Whether DataParallel made it."""
+    """Tells whether DataParallel made it."""
     return vars(module).get("_is_replica", False)
 
 
-def has_forward_hooks(module: torch.nn.Module, after: bool) -> bool:
-    """Before its call; or, if asked, `after` it."""
-    return bool(module._forward_pre_hooks or (after and module._forward_hooks))
-
-
-def version(tensor: Tensor) -> int:
-    """A count that grows whenever the tensor is changed in place."""
-    return tensor._version
+def has_forward_hooks(module: torch.nn.Module) -> bool:
+    return bool(module._forward_pre_hooks or module._forward_hooks)
 
 
 def needs_derivative(tensor: Tensor) -> bool:
     """Whether autograd, forward mode or a function transform follows it. vmap hides `requires_grad`."""
-    while is_batched(tensor):
+    while _C._functorch.is_batchedtensor(tensor):
         tensor = _C._functorch.get_unwrapped(tensor)
     if torch.is_grad_enabled() and tensor.requires_grad:
         return True
     if torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
         return True
-    return is_wrapped(tensor) and needs_derivative(_C._functorch.get_unwrapped(tensor))
+    is_wrapped = _C._functorch.is_functorch_wrapped_tensor(tensor)
+    return is_wrapped and needs_derivative(_C._functorch.get_unwrapped(tensor))
 
 
 def select_members(values: Any, dims: Any, index: int) -> Any:

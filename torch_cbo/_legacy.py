@@ -4,10 +4,11 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from ._core.swarm import Swarm
+from ._core.swarm import Block, LowRank, Swarm
+from ._core.weighting import Weights
 from ._minimize.result import MinimizeResult
 from ._optim.optimizer import CBO
-from ._optim.record import Record
+from ._optim.run import Record, Scored
 
 
 class _Fields:
@@ -22,35 +23,40 @@ class _LowRank(_Fields):
 
 
 def _swarm(old: Any) -> Swarm:
-    tensors = {
-        index: {**vars(block), "low_rank": isinstance(block, _LowRank), "consensus": old.consensus[index]}
+    blocks = {
+        index: (LowRank if isinstance(block, _LowRank) else Block)(block.center, block.rows, block.mirrored)
         for index, block in old.blocks.items()
     }
-    state = {**vars(old), "share": [old.share.start, old.share.stop], "tensors": tensors}
-    return Swarm.from_state_dict(state, old.n_particles)
+    return Swarm(old.seed, old.steps, old.n_particles, old.share).of(blocks, old.consensus)
 
 
 def _diagnostics(old: Any) -> dict[str, float]:
-    scores = -old.weights.log() / (old.beta or 1)  # They were not kept, but these have the same weights.
-    outcome = _Fields(losses=old.losses, scoring="")
-    objective: Any = _Fields(
-        outcome=outcome, samples=old.losses, scores=scores, as_scored=lambda swarm: swarm, report=dict
-    )
-    method: Any = _Fields(weights=(old.weights, old.beta), factor=1.0, swarm=_swarm(old.after))
-    old.settings.scheme = old.settings.rule.scheme
-    record = Record(objective, old.settings, _swarm(old.before), method)
-    record.before_is_whole, record.described = old.before_is_whole, old.record
+    if old.record is not None:
+        return old.record.as_dict()
+    objective = -old.weights.log() / (old.beta or 1)  # It was not kept, but this has the same weights.
+    scored, old.settings.scheme = Scored(old.losses, objective, {}, False, "", True), old.settings.rule.scheme
+    record = Record(scored, Weights(old.weights, old.beta), _swarm(old.before), old.settings)
+    record.after, record.before_is_whole = _swarm(old.after), old.before_is_whole
     return record.describe().as_dict()
 
 
 class _Run(_Fields):
     def pickled(self: Any) -> dict[str, Any]:
-        """What a later pickle holds in its place."""
+        """Gives what a later pickle holds in its place."""
+        swarm = self.swarm
         return {
-            **_swarm(self.swarm).state_dict(),
+            **vars(swarm),
+            "share": [swarm.share.start, swarm.share.stop],
+            "tensors": {
+                index: {
+                    **vars(block),
+                    "low_rank": isinstance(block, _LowRank),
+                    "consensus": swarm.consensus[index],
+                }
+                for index, block in swarm.blocks.items()
+            },
             **{name: getattr(self, name) for name in ("scheme", "distributed", "asked")},
             "format": 1,
-            "n_particles": self.swarm.n_particles,
             "warned": sorted(self._warner),
             "diagnostics": self.last and _diagnostics(self.last),
         }

@@ -1,7 +1,7 @@
-"""What passes in and out of a closure: its loss, the weights, and tensors inside containers."""
+"""What passes in and out of a closure: its loss, and the weights."""
 
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -74,38 +74,8 @@ def rounding_of(values: list[float]) -> float:
     return 16 * precision_of(values) * max(map(abs, values))
 
 
-def vector(values: Iterable[float], like: Tensor) -> Tensor:
-    """In the device and dtype of `like`, which is float32 or float64. It is faster than `torch.tensor`."""
-    tensor = torch.frombuffer(array("d" if like.dtype.itemsize == 8 else "f", values), dtype=like.dtype)
-    return tensor if like.is_cpu else tensor.to(like.device)
-
-
 def write(params: list[Tensor], values: list[Tensor]) -> None:
     with torch.no_grad():
         for param, value in zip(params, values, strict=True):
             param.copy_(value)
     torch.clear_autocast_cache()  # It would go on serving low-precision copies of the old weights.
-
-
-def tensors_in(values: Iterable[Any]) -> list[Tensor]:
-    """The tensors among `values`, and in their lists and tuples."""
-    found = []
-    for value in values:
-        if isinstance(value, Tensor):
-            found.append(value)
-        elif isinstance(value, (list, tuple)):
-            found += tensors_in(value)
-    return found
-
-
-def is_shared_with_numpy(tensor: Tensor) -> bool:
-    """Or may be. torch marks such memory as not resizable, for good."""
-    return not (address(tensor) and tensor.untyped_storage().resizable()) and tensor.is_cpu
-
-
-def address(tensor: Tensor) -> int:
-    """Where the tensor's storage begins; 0 if it has none of its own."""
-    try:
-        return tensor.untyped_storage().data_ptr()
-    except (RuntimeError, ValueError):
-        return 0

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from itertools import chain, islice
 from typing import Any
 
 import torch
 
 from ._core.swarm import Swarm
-from ._host import Readback
+from ._host import all_to_host
 
 __all__ = ["Diagnostics"]
 
@@ -16,10 +17,17 @@ _PIECE = 2**20  # Weights that are subtracted at once.
 _NO_NUMBERS = "_motion", "scoring", "training"
 
 
+def _mean_square_gaps(swarm: Swarm) -> list[torch.Tensor]:
+    """Gives the mean of |Xⁱ − X*|² over the particles held, for each buffer."""
+    return [
+        buffer.square_distances(swarm.buffer_consensus[key]).mean() for key, buffer in swarm.buffers.items()
+    ]
+
+
 class _Motion:
     """What costs a pass over the swarm. It lets go of both swarms once it has measured them."""
 
-    _parts: Sequence[list[Readback]] = ()
+    _parts: Sequence[list[torch.Tensor]] = ()
 
     def __init__(self, pending: tuple[Swarm, Swarm, bool] | None, **values: float) -> None:
         """`pending` is the swarm before, the swarm after, and whether the first still has its offsets."""
@@ -36,13 +44,14 @@ class _Motion:
                     *(t.reshape(-1).split(_PIECE) for t in (after.consensus[i], old)), strict=True
                 )
             )
-            gaps = after.mean_square_gaps(), before.mean_square_gaps() if before_is_whole else []
-            self._parts, self._pending = [list(map(Readback, part)) for part in (*gaps, moves)], None
+            gaps = _mean_square_gaps(after), _mean_square_gaps(before) if before_is_whole else []
+            self._parts, self._pending = (*gaps, list(moves)), None
 
     def measure(self) -> dict[str, float]:
         self.begin()
         if not self._values and self._parts:
-            now, then, moves = ([float(each.get()) for each in part] for part in self._parts)
+            numbers = map(float, all_to_host(chain(*self._parts)))
+            now, then, moves = (list(islice(numbers, len(part))) for part in self._parts)
             self._values = {
                 "spread": math.sqrt(sum(now)),
                 "contraction": sum(now) / sum(then) if sum(then) else math.nan,

@@ -35,7 +35,7 @@ class Scheme(ABC):
 
 
 def _normal(shape: tuple[int, ...], generator: Generator, dtype: torch.dtype, std: float) -> Tensor:
-    return torch.empty(shape, dtype=dtype, device=generator.device).normal_(0, std, generator=generator)
+    return torch.normal(0, std, shape, generator=generator, dtype=dtype, device=generator.device)
 
 
 @dataclass(frozen=True)

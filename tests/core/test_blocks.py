@@ -3,9 +3,8 @@
 import pytest
 import torch
 
-from torch_cbo._core.dense import Dense
-from torch_cbo._core.low_rank import LowRank, row_size, start_low_rank
-from torch_cbo._core.noise import Draws
+from torch_cbo._core.noise import Noise
+from torch_cbo._core.swarm import Block, LowRank, Swarm
 
 close = torch.testing.assert_close
 
@@ -21,17 +20,14 @@ def case(request):
     offsets = rows[..., : shape[0]].mT @ rows[..., shape[0] :] if rank else rows
     signs = (1, -1) if mirrored else (1,)
     particles = torch.stack([center + sign * offset for offset in offsets for sign in signs])
-    return (LowRank if rank else Dense)(center, rows, mirrored), particles
+    return (LowRank if rank else Block)(center, rows, mirrored), particles
 
 
-def test_particles_are_written_out_together_in_slices_and_one_by_one(case):
+def test_particles_are_written_out_together_and_in_slices(case):
     block, particles = case
     close(block.write_out(), particles)
     close(block.unmirrored().write_out(), particles)
-    write = block.writer(out := torch.empty_like(block.center))
     for start in range(len(block)):
-        write(start)
-        close(out, particles[start])
         for stop in range(start + 1, len(block) + 1):
             close(block.select(start, stop).write_out(), particles[start:stop])
 
@@ -39,7 +35,7 @@ def test_particles_are_written_out_together_in_slices_and_one_by_one(case):
 def test_the_weighted_sum_of_the_offsets(case):
     block, particles = case
     coefficients, offsets = torch.randn(3, dtype=torch.float64), particles[:: len(block) // 3] - block.center
-    close(block.combine(coefficients, guard=False).view(-1), coefficients @ offsets.flatten(1))
+    close(block.combine(coefficients).view(-1), coefficients @ offsets.flatten(1))
 
 
 def test_square_distances(case):
@@ -48,31 +44,16 @@ def test_square_distances(case):
         close(block.square_distances(point), (particles - point).square().sum((1, 2)))
 
 
-def test_rows_that_are_taken_mixed_or_pinned(case):
+def test_rows_that_are_mapped_or_pinned(case):
     block, particles = case
-    index, matrix = torch.tensor([4, 0, 4]), torch.randn(2, len(block.center), dtype=torch.float64)
-    close(block.taking(index).write_out(), particles[:, index])
-    close(block.mixing(lambda rows: matrix @ rows).write_out(), matrix @ particles)
-    own = torch.randint(5, (len(block), 2))
-    close(block.rows_of_each(own), torch.stack([x[rows] for x, rows in zip(particles, own, strict=True)]))
+    matrix = torch.randn(2, len(block.center), dtype=torch.float64)
+    close(block.mapped(lambda rows: matrix @ rows).write_out(), matrix @ particles)
     block.pin(1, torch.ones(()))
     close(block.write_out(), particles.index_fill(1, torch.tensor(1), 1))
 
 
-@pytest.mark.parametrize("has_room", [False, True])
-def test_one_more_point_joins_the_particles(case, has_room):
-    block, particles = case
-    if has_room:
-        room = torch.cat([block.rows, block.rows[:1]])
-        block = type(block)(block.center, room[:-1], block.mirrored, room)
-    point = block.center + (0 if isinstance(block, LowRank) else 1)
-    joined = block.joined_by(point)
-    close(joined.write_out()[: len(block) + 1], torch.cat([particles, point[None]]))
-    assert (joined.rows.data_ptr() == block.rows.data_ptr()) == has_room
-
-
 @pytest.mark.parametrize("rank", [1, 4])
 def test_new_low_rank_offsets_have_the_given_deviation_at_any_rank(rank):
-    block = start_low_rank(torch.zeros(40, 5, 6), 0.3, rank, False, Draws((0,), range(20), 20))
+    block = Noise(Swarm(0, 0, 20, range(20))).particles(torch.zeros(40, 5, 6), 0.3, rank, False)
     assert block.write_out().std().item() == pytest.approx(0.3, rel=0.03)
-    assert block.rows[0].numel() == row_size(block.center.shape, rank) == rank * 70
+    assert block.rows[0].numel() == rank * 70

@@ -11,13 +11,13 @@ from torch_cbo._core.weighting import Weights
 
 
 def memories(optimizer):
-    return [block.rows.untyped_storage().data_ptr() for block in optimizer._run.swarm.blocks.values()]
+    return [block.rows.untyped_storage().data_ptr() for block in optimizer._run.state.swarm.blocks.values()]
 
 
 @pytest.mark.parametrize("settings, rows", [({}, 50), ({"noise": "independent"}, 100)])
 def test_all_dense_tensors_are_views_of_one_flat_buffer(settings, rows):
     train(model := small_net(), optimizer := CBO(model.parameters(), **settings), range(2))
-    (buffer,) = optimizer._run.swarm.buffers.values()
+    (buffer,) = optimizer._run.state.swarm.buffers.values()
     assert buffer.rows.shape == (rows, 75) and set(memories(optimizer)) == {buffer.rows.data_ptr()}
     assert torch.equal(buffer.write_out(), optimizer.particles)
 
@@ -26,24 +26,29 @@ def test_two_buffers_take_turns():
     optimizer, seen = CBO((model := small_net()).parameters(), lr=0.1), []
     for step in range(6):
         train(model, optimizer, [step])
-        seen.append((memories(optimizer)[0], optimizer._run.swarm))  # Kept, so that no address is used again.
+        seen.append(
+            (memories(optimizer)[0], optimizer._run.state.swarm)
+        )  # Kept, so that no address is used again.
     assert len({address for address, _ in seen}) == 2
 
 
-@pytest.mark.parametrize("settings", [{}, {"n_particles": 7}, {"noise": "independent"}, {"rank": 1}], ids=str)
-@pytest.mark.parametrize("slab", [noise._SLAB, 100])
-def test_tensors_with_buffers_of_their_own_move_as_they_do_in_the_flat_one(settings, slab, monkeypatch):
-    def run():
-        model = small_net(dtype=torch.float64)
-        train(model, optimizer := CBO(model.parameters(), seed=0, **settings), range(4))
-        return optimizer.particles, len(set(memories(optimizer)))
-
+@pytest.mark.parametrize("settings", [{}, {"n_particles": 7}, {"noise": "independent"}], ids=str)
+@pytest.mark.parametrize("large, slab", [(swarm._LARGE, noise._SLAB), (0, 100), (1000, 100)])
+def test_each_tensor_follows_the_update_in_any_buffer(settings, large, slab, monkeypatch):
     monkeypatch.setattr(noise, "_SLAB", slab)
-    flat, few = run()
-    monkeypatch.setattr(swarm, "_LARGE", 0)
-    apart, many = run()
-    assert few < many == 4
-    torch.testing.assert_close(apart, flat)
+    monkeypatch.setattr(swarm, "_LARGE", large)
+    model = small_net(dtype=torch.float64)
+    optimizer = CBO(model.parameters(), lr=0.5, gamma=0.25, zeta=0, **settings)
+    for step in range(3):
+        before = optimizer.particles
+        train(model, optimizer, [step])
+        exploration = optimizer.particles - before.lerp(optimizer.consensus, 0.25)
+        sizes = [
+            torch.full([p.numel()], 0.5 * (len(before) / 100 / p[0].numel()) ** 0.25)
+            for p in model.parameters()
+        ]
+        torch.testing.assert_close(exploration.abs().float(), torch.cat(sizes).expand(len(before), -1))
+        assert len(exploration.sign().unique(dim=0)) == len(before)
 
 
 def test_tensors_of_several_dtypes_keep_their_order_and_their_precision():
@@ -53,7 +58,7 @@ def test_tensors_of_several_dtypes_keep_their_order_and_their_precision():
     ]
     optimizer = CBO(params, lr=1e-9, n_particles=6)
     optimizer.step(lambda: sum(param.double().sum() for param in params))
-    assert list(optimizer._run.swarm.buffers) == [(0, 2), (1, 3)]
+    assert list(optimizer._run.state.swarm.buffers) == [(0, 2), (1, 3)]
     assert 0 < (params[3] - 3.1).abs().max() < 1e-8
     expected = torch.cat([param.detach().double().view(-1) for param in params])
     torch.testing.assert_close(optimizer.particles, expected.expand(6, -1))

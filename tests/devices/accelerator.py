@@ -1,7 +1,7 @@
-"""A pretend accelerator, so that the tests can leave the CPU on a machine that has nothing else.
+"""A real accelerator, and a pretend one, so that the tests can leave the CPU on any machine.
 
-It is a torch backend written in Python. Its tensors lie in the CPU's memory, and each operator runs the CPU's
-kernel on that memory. Around that, it has the rules of a GPU:
+The pretend one is a torch backend written in Python. Its tensors lie in the CPU's memory, and each operator
+runs the CPU's kernel on that memory. Around that, it has the rules of a GPU:
 
 - It refuses tensors and generators of the CPU, except for scalars and indices.
 - It has a random state of its own. Dropout that is not in place draws in another way, as the fused kernel in
@@ -14,10 +14,11 @@ kernel on that memory. Around that, it has the rules of a GPU:
 A backend cannot be taken out of a process again, so test_accelerator.py starts a new one for it.
 """
 
+import contextlib
 import weakref
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from torch_cbo._core import noise
@@ -31,10 +32,51 @@ TAKE_INDICES = {aten.index, aten.index_put_, aten._index_put_impl_}
 WHOLE = "convolution", "convolution_backward", "native_layer_norm", "native_group_norm"
 
 
-class Accelerator:
+def tree_leaves(value):
+    """As torch's own, which would take most of the time of these tests."""
+    if isinstance(value, (list, tuple, dict)):
+        return [
+            leaf for part in (value.values() if type(value) is dict else value) for leaf in tree_leaves(part)
+        ]
+    return [value]
+
+
+def tree_map_only(kind, change, value):
+    if type(value) is dict:
+        return {key: tree_map_only(kind, change, part) for key, part in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)([tree_map_only(kind, change, part) for part in value])
+    return change(value) if isinstance(value, kind) else value
+
+
+def makes_the_host_wait(operator, args):
+    if operator.overloadpacket in TAKE_INDICES:
+        return any(index is not None and index.dtype == torch.bool and not index.is_cpu for index in args[1])
+    return bool({torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(operator.tags))
+
+
+class Real(TorchDispatchMode):
+    """While it is entered, it notes each operator that reads from the device."""
+
+    def __init__(self):
+        super().__init__()
+        self.reads, self.device = [], torch.empty(0, device=torch.accelerator.current_accelerator()).device
+        backend = torch.get_device_module(self.device)
+        self.get_rng_state, self.set_rng_state = backend.get_rng_state, backend.set_rng_state
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **kwargs or {})
+        if any(isinstance(value, torch.Tensor) and not value.is_cpu for value in args):
+            is_copy = operator.overloadpacket in (aten._to_copy, aten.copy_) and result.is_cpu
+            self.reads += [str(operator)] * (is_copy or makes_the_host_wait(operator, args))
+        return result
+
+
+class Pretend(contextlib.nullcontext):
     """It is also what `torch.get_device_module` gives for the device."""
 
     def __init__(self):
+        super().__init__()
         self.reads, self.has_float64, self.largest_tensor, self.free_memory = [], True, None, 2**32
         self._generator, self._generators = CpuGenerator(), weakref.WeakValueDictionary()
         _setup_privateuseone_for_python_backend("pretend", self)
@@ -121,11 +163,7 @@ class Accelerator:
             is_stray = isinstance(value, torch.Tensor) and value.dim() and not self._holds(value)
             if is_stray and not any(value is index for index in indices):
                 raise RuntimeError(f"{operator} was given tensors on two devices, {self.device} and the CPU.")
-        if indices:
-            waits = any(index.dtype == torch.bool and self._holds(index) for index in indices)
-        else:
-            waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(operator.tags)
-        if waits:
+        if makes_the_host_wait(operator, args):
             self.reads.append(str(operator))
 
     def _check_type(self, tensor):

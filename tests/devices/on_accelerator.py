@@ -1,4 +1,7 @@
-"""Every mode, variant and face on the pretend accelerator. Give pytest this file alone."""
+"""Every mode, variant and face on the accelerator that torch finds, or else a pretend one.
+
+Give pytest this file alone.
+"""
 
 import contextlib
 import math
@@ -7,26 +10,32 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from accelerator import Accelerator
-from helpers import data, flat, last_losses, paths, put, small_net, trainable
+from accelerator import Pretend, Real
+from helpers import chunk_sizes, data, flat, last_losses, put, small_net, trainable, way
+from kernel_uses import USES
 from torch import nn
 
 from torch_cbo import CBO, BlackBox, Minimizer, minimize, sample, schemes, variants
-from torch_cbo._closure import batched, plan, scorer
 from torch_cbo._optim import settings as optimizer_settings
+from torch_cbo._trace import program, scorer
 
-GPU = Accelerator()
+IS_REAL = torch.accelerator.is_available()
+GPU = Real() if IS_REAL else Pretend()
 DEVICE = GPU.device
+pretend_only = pytest.mark.skipif(IS_REAL, reason="it sets the rules of the pretend accelerator")
+real_only = pytest.mark.skipif(not IS_REAL, reason="it needs a real accelerator's kernels or allocator")
 
 
 @pytest.fixture(autouse=True)
 def _like_mps():
     GPU.has_float64, GPU.largest_tensor, GPU.free_memory = False, None, 2**32
+    torch.backends.cudnn.allow_tf32 = False  # It would round the loop and the batch apart.
 
 
 def reads_in(function):
     GPU.reads.clear()
-    function()
+    with GPU:
+        function()
     return len(GPU.reads)
 
 
@@ -34,7 +43,7 @@ def task(count=32):
     return [tensor.to(DEVICE) for tensor in data(count=count)]
 
 
-def step_and_compare(optimizer, closure):
+def step_and_compare(optimizer, closure, tolerance=1e-4):
     """With the plain loop, in which each particle starts from the same random state on both devices."""
     params, states, expected = trainable(optimizer), (torch.get_rng_state(), GPU.get_rng_state()), []
     weights = flat(param.cpu() for param in params)
@@ -46,7 +55,7 @@ def step_and_compare(optimizer, closure):
     put(params, weights)
     optimizer.step(closure)
     assert len(set(expected)) > 1
-    assert last_losses(optimizer).tolist() == pytest.approx(expected, rel=1e-4, abs=1e-5)
+    assert last_losses(optimizer).tolist() == pytest.approx(expected, rel=tolerance, abs=tolerance / 10)
 
 
 @pytest.mark.parametrize(
@@ -70,6 +79,7 @@ def test_the_accelerator_counts_each_kind_of_read(read):
         (lambda t: t.to("cpu", torch.float64), "no float64"),
     ],
 )
+@pretend_only
 def test_the_accelerator_refuses_what_a_gpu_would(fault, message):
     with pytest.raises((RuntimeError, TypeError), match=message):
         fault(torch.ones(2, device=DEVICE))
@@ -91,10 +101,14 @@ MODES = {
     "covariance": {"noise": "covariance", "lr": 0.06},
     "Heaviside": {"variant": variants.Heaviside()},
 }
+# Besides the losses: a weight decay's penalty; and for a variant, whether the weights were changed from
+# outside, whether its answer is finite, and the losses of its own points.
+READS = {"decay": 2, "rank 2, decay": 2, "covariance": 2, "Adam": 3, "Mirror on a sphere": 3}
+READS |= {"Mirror, decay": 4, "Memory": 4, "Heaviside": 4}
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_a_mode_gives_the_loops_losses_in_two_reads_and_resumes(mode):
+def test_a_mode_gives_the_loops_losses_in_few_reads_and_resumes(mode):
     model, (x, y) = small_net().to(DEVICE), task()
     optimizer = CBO(model.parameters(), **{"n_particles": 16, **MODES[mode]})
 
@@ -104,7 +118,7 @@ def test_a_mode_gives_the_loops_losses_in_two_reads_and_resumes(mode):
     for _ in range(2):
         step_and_compare(optimizer, closure)
     reads = [reads_in(lambda: optimizer.step(closure)) for _ in range(10)]
-    assert max(reads[3:]) <= (4 if mode in ("Memory", "Heaviside") else 2) and paths(optimizer) == {"batched"}
+    assert max(reads[3:]) <= READS.get(mode, 1) and way(optimizer) == "batched"
     assert reads_in(lambda: optimizer.diagnostics.as_dict()) == 1 and optimizer.diagnostics.spread > 0
 
     resumed = CBO(model.parameters(), **{"n_particles": 16, **MODES[mode]})
@@ -112,11 +126,11 @@ def test_a_mode_gives_the_loops_losses_in_two_reads_and_resumes(mode):
     assert resumed.particles.device == DEVICE and torch.equal(resumed.particles, optimizer.particles)
 
 
-def test_an_audit_stays_within_two_reads():
+def test_a_settled_step_reads_once():
     model, (x, y) = small_net().to(DEVICE), task()
     optimizer = CBO(model.parameters(), lr=0.2, n_particles=8)
     reads = [reads_in(lambda: optimizer.step(lambda: F.cross_entropy(model(x), y))) for _ in range(17)]
-    assert reads[1:] == [1] * 14 + [2, 1]
+    assert reads[1:] == [1] * 16
 
 
 def test_ask_and_tell_take_losses_on_the_device():
@@ -139,14 +153,14 @@ def test_a_large_low_rank_swarm_does_not_read_for_each_tensor(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:CBO runs the closure once")
 def test_the_loop_reads_all_its_losses_at_once():
-    model, (x, y), out = small_net().to(DEVICE), task(), torch.zeros(32, 3, device=DEVICE)
+    model, (x, y) = small_net().to(DEVICE), task()
     optimizer = CBO(model.parameters(), lr=0.2, n_particles=16)
 
     def closure():
-        return F.cross_entropy(torch.mul(model(x).detach(), 2, out=out), y)
+        return F.cross_entropy(model(x), y) + 0 * model[0].bias.data_ptr()
 
     step_and_compare(optimizer, closure)
-    assert reads_in(lambda: optimizer.step(closure)) <= 2 and paths(optimizer) == {"loop"}
+    assert reads_in(lambda: optimizer.step(closure)) <= 2 and way(optimizer) == "loop"
 
 
 def test_tied_losses_take_two_reads():
@@ -171,7 +185,7 @@ class Hard(nn.Module):
 
 @pytest.mark.parametrize("settings", [{}, {"weight_decay": 1e-3, "n_particles": 15}], ids=str)
 @pytest.mark.parametrize("build", [small_net, Hard])
-def test_per_sample_trains_in_two_reads(build, settings):
+def test_per_sample_trains_in_few_reads(build, settings):
     model, (x, y), losses = build().to(DEVICE), task(64), []
     optimizer = CBO(model.parameters(), per_sample=True, **{"n_particles": 16, **settings})
 
@@ -179,7 +193,9 @@ def test_per_sample_trains_in_two_reads(build, settings):
         losses.append(optimizer.step(lambda: F.cross_entropy(model(x), y, reduction="none")))
 
     reads = [reads_in(step) for _ in range(15)]
-    assert max(reads[3:]) <= 2 and losses[-1] < 0.7 * losses[0]
+    # The losses; then one for each transformed weight, for the layer on a sequence, and for each penalty.
+    most = 2 if build is small_net else 7 if "weight_decay" in settings else 5
+    assert max(reads[3:]) <= most and losses[-1] < 0.7 * losses[0]
 
 
 def attention(model, x, **options):
@@ -211,19 +227,19 @@ def test_all_particles_meet_the_same_draws_in_a_batch(name):
     optimizer = CBO(model.parameters(), lr=0.5, n_particles=6)
     for _ in range(2):
         step_and_compare(optimizer, lambda: (call(model, x) - 1).square().mean())
-    assert paths(optimizer) == {"batched"}
+    assert way(optimizer) == "batched"
 
 
-@pytest.mark.parametrize("way", ["by name", "like a tensor", "by default"])
-def test_draws_are_repeated_on_a_device_that_holds_no_parameter(way):
+@pytest.mark.parametrize("how", ["by name", "like a tensor", "by default"])
+def test_draws_are_repeated_on_a_device_that_holds_no_parameter(how):
     model, (x, _), there = small_net(), data(), torch.zeros(3, device=DEVICE)
     draw = {
-        "by name": lambda: torch.randn(3, device="pretend"),
+        "by name": lambda: torch.randn(3, device=DEVICE.type),
         "like a tensor": lambda: torch.randn_like(there),
         "by default": lambda: torch.randn(3),
-    }[way]
+    }[how]
     optimizer = CBO(model.parameters(), lr=0.5, n_particles=6)
-    with DEVICE if way == "by default" else contextlib.nullcontext():
+    with DEVICE if how == "by default" else contextlib.nullcontext():
         step_and_compare(optimizer, lambda: (model(x) - draw().cpu()).square().mean())
 
 
@@ -235,50 +251,114 @@ def test_a_model_may_lie_on_two_devices():
     assert math.isfinite(sum(optimizer.diagnostics.as_dict().values()))
 
 
-def chunks_of_a_step(optimizer, model, x, monkeypatch):
-    """The sizes of the batched calls that came to an end."""
-    sizes, scores = [], batched.call_batched
-
-    def spy(*args):
-        return (scores(*args), sizes.append(args[3]))[0]
-
-    monkeypatch.setattr(scorer, "call_batched", spy)
-    step_and_compare(optimizer, lambda: model(x).square().mean())
-    return sizes
+def chunks_of_a_step(optimizer, model, x):
+    with chunk_sizes() as sizes:
+        step_and_compare(optimizer, lambda: model(x).square().mean())
+    return sizes[:1]
 
 
-def test_chunks_follow_the_free_memory(monkeypatch):
+@pretend_only
+def test_chunks_follow_the_free_memory():
     model, (x, _), sizes = small_net().to(DEVICE), task(1024), []
     for GPU.free_memory in (2**30, 2**21, 2**19):
-        sizes += chunks_of_a_step(CBO(model.parameters(), lr=0.5, n_particles=64), model, x, monkeypatch)
+        sizes += chunks_of_a_step(CBO(model.parameters(), lr=0.5, n_particles=64), model, x)
     assert sizes == [64, 8, 2]
 
 
 @pytest.mark.parametrize("chunk_size", [None, 48])
+@pretend_only
 def test_running_out_of_memory_makes_the_chunks_smaller_for_a_while(chunk_size, monkeypatch):
-    monkeypatch.setattr(plan, "_REGROWTH", 3)
+    monkeypatch.setattr(scorer, "_REGROWTH", 3)
     model, (x, _) = small_net().to(DEVICE), task(1024)
     optimizer, GPU.largest_tensor = (
         CBO(model.parameters(), 0.5, n_particles=64, chunk_size=chunk_size),
         20 * 2**15,
     )
-    sizes = chunks_of_a_step(optimizer, model, x, monkeypatch)
+    sizes = chunks_of_a_step(optimizer, model, x)
     GPU.largest_tensor = None
-    sizes += [chunks_of_a_step(optimizer, model, x, monkeypatch)[0] for _ in range(3)]
-    assert sizes == [16, 16, 16, 32] and paths(optimizer) == {"batched"}
+    sizes += [chunks_of_a_step(optimizer, model, x)[0] for _ in range(3)]
+    assert sizes == [16, 16, 16, 32] and way(optimizer) == "batched"
 
 
-def test_a_step_for_which_no_batch_fits_takes_the_loop():
+@pytest.mark.filterwarnings("ignore:CBO runs the closure once")
+def test_a_step_for_which_no_batch_fits_takes_the_loop(monkeypatch):
+    def run(*arguments):
+        raise RuntimeError("MPS backend out of memory")
+
     model, (x, _) = small_net().to(DEVICE), task(1024)
-    optimizer = CBO(model.parameters(), lr=0.5, n_particles=8)
+    monkeypatch.setattr(program.Program, "run", run)
+    step_and_compare(
+        optimizer := CBO(model.parameters(), lr=0.5, n_particles=8), lambda: model(x).square().mean()
+    )
+    assert "ran out of memory" in optimizer.diagnostics.scoring
+
+
+@pytest.mark.skipif(DEVICE.type != "cuda", reason="it limits CUDA's allocator")
+def test_a_step_goes_on_when_the_allocator_really_runs_out():
+    model, x = nn.Linear(8, 4096).to(DEVICE), torch.randn(4096, 8, device=DEVICE)
+    optimizer = CBO(model.parameters(), lr=0.5, n_particles=64, chunk_size=64)
+    torch.cuda.empty_cache()
+    torch.cuda.set_per_process_memory_fraction(2**31 / torch.cuda.mem_get_info()[1])
+    try:
+        assert chunks_of_a_step(optimizer, model, x)[0] < 32 and way(optimizer) == "batched"
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0)
+
+
+@real_only
+@pytest.mark.parametrize("settings", [{}, {"rank": 1}, {"n_particles": 5, "chunk_size": 2}], ids=str)
+@pytest.mark.parametrize("function", USES, ids=lambda function: getattr(function, "__name__", ""))
+def test_each_kernel_gives_the_loops_losses(function, settings):
+    with DEVICE:
+        params, closure = USES[function]()
+        optimizer = CBO(params, **{"lr": 0.8, "n_particles": 6, **settings})
+        for _ in range(2):
+            step_and_compare(optimizer, closure)
+    assert way(optimizer) == "batched"
+
+
+def images():
+    layers = (
+        nn.Conv2d(3, 8, 3),
+        nn.BatchNorm2d(8),
+        nn.ReLU(),
+        nn.MaxPool2d(2),
+        nn.Conv2d(8, 8, 3),
+        nn.Flatten(),
+    )
+    return nn.Sequential(*layers, nn.Dropout(), nn.Linear(8, 3)), torch.randn(16, 3, 8, 8)
+
+
+def sequences():
+    layer = nn.TransformerEncoderLayer(32, 2, 16, batch_first=True)
+    return nn.Sequential(layer, nn.Flatten(), nn.Linear(128, 3)), torch.randn(16, 4, 32)
+
+
+class Recurrent(nn.LSTM):
+    def forward(self, x):
+        return super().forward(x)[0][-1]
+
+
+def steps():
+    return Recurrent(4, 3, num_layers=2), torch.randn(5, 16, 4)
+
+
+@real_only
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("build", [images, sequences, steps])
+@pytest.mark.parametrize("is_training", [False, True])
+def test_fused_layers_stay_batched_in_each_precision(build, dtype, is_training):
+    torch.backends.cudnn.allow_tf32 = True
+    (model, x), y = (part.to(DEVICE) for part in build()), torch.randint(3, (16,), device=DEVICE)
+    optimizer = CBO(model.train(is_training).parameters(), lr=0.3, n_particles=16)
 
     def closure():
-        if torch._C._functorch.is_batchedtensor(loss := model(x).square().mean()):
-            raise RuntimeError("MPS backend out of memory")
-        return loss
+        with torch.autocast(DEVICE.type, dtype, enabled=dtype != torch.float32):
+            return F.cross_entropy(model(x), y)
 
-    step_and_compare(optimizer, closure)
-    assert "ran out of memory" in optimizer.diagnostics.scoring
+    for _ in range(3):
+        step_and_compare(optimizer, closure, tolerance=5e-2 if dtype == torch.bfloat16 else 1e-2)
+    assert way(optimizer) == "batched"
 
 
 BOXES = {

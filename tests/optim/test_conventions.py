@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import TUNED, check, data, flat, paths, small_net, train
+from helpers import BATCHED, check, data, flat, small_net, train, way
 from torch import nn
 from torch.optim import lr_scheduler
 
@@ -76,7 +76,7 @@ def test_a_tensor_lr_is_followed():
     optimizer.step(lambda: p.sum())
     assert optimizer.param_groups[0]["lr"] is lr
     assert (optimizer.particles - optimizer.consensus).abs().flatten().tolist() == pytest.approx([0.5] * 400)
-    with pytest.raises(TypeError, match="lr"):
+    with pytest.raises(ValueError, match="lr"):
         CBO([p], torch.ones(2))
 
 
@@ -91,7 +91,7 @@ def test_inference_mode_may_come_and_go(settings):
             train(model, optimizer, [step])
         train(twin, plain, [step])
     torch.testing.assert_close(model.state_dict(), twin.state_dict())
-    assert paths(optimizer) == {TUNED}
+    assert way(optimizer) == BATCHED
 
 
 def test_a_closure_may_use_inference_mode_or_no_grad():

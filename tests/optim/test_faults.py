@@ -61,9 +61,8 @@ FAULTS = {
     "vector": (lambda: lambda loss: loss.repeat(2), ValueError, r"shape \(2,\).*scalar"),
     "tuple": (lambda: lambda loss: (loss, loss), TypeError, "returned a tuple"),
     "nothing finite": (lambda: lambda loss: loss * math.nan, FloatingPointError, "No particle has a finite"),
-    "ordinary call": (lambda: on_call(1, OSError("boom")), OSError, "boom"),
-    "batched call": (lambda: on_call(3, RuntimeError("boom")), RuntimeError, "boom"),
-    "Ctrl-C": (lambda: on_call(3, KeyboardInterrupt("stop")), KeyboardInterrupt, "stop"),
+    "first call": (lambda: on_call(1, OSError("boom")), OSError, "boom"),
+    "Ctrl-C in the audit": (lambda: on_call(3, KeyboardInterrupt("stop")), KeyboardInterrupt, "stop"),
     "in the loop": (lambda: looped(on_call(4, OSError("boom"))), OSError, "boom"),
 }
 
@@ -86,7 +85,7 @@ def test_a_failed_step_is_as_if_it_had_not_been_taken(fault):
 
 
 def test_ctrl_c_half_way_through_the_move_loses_nothing():
-    spoil = on_call(11, KeyboardInterrupt())  # Four tensors a step: the third of the third step.
+    spoil = on_call(3, KeyboardInterrupt())  # The law is called once a step.
     scheme = schemes.General(
         0.9, 0.3, lambda shape, generator: spoil(torch.randn(shape, generator=generator))
     )
@@ -107,11 +106,16 @@ def test_step_needs_a_closure(closure):
         CBO(small_net().parameters()).step(closure)
 
 
-@pytest.mark.parametrize("name, value", [("lr", -1), ("n_particles", 4), ("beta", "hot")])
+@pytest.mark.parametrize(
+    "name, value",
+    [("lr", -1), ("n_particles", 4), ("beta", "hot"), ("seed", 1), ("adapt", False), ("distributed", None)]
+    + [("scheme", schemes.Euler(1, 0.1, 0.1)), ("variant", None), ("lr", torch.ones(2))],
+)
 def test_a_setting_spoilt_between_steps_is_refused(name, value):
     model = small_net()
-    optimizer, weights = CBO(model.parameters()), flat(model.parameters())
-    optimizer.param_groups[0][name] = value
+    optimizer = CBO(model.parameters())
+    train(model, optimizer, [0])
+    weights, optimizer.param_groups[0][name] = flat(model.parameters()), value
     with pytest.raises((TypeError, ValueError), match=name):
         train(model, optimizer, [0])
     assert torch.equal(flat(model.parameters()), weights)

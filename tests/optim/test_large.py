@@ -66,7 +66,7 @@ def test_an_interrupt_in_the_move_leaves_the_weights(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("torch_cbo._optim.step._put_back", interrupt)
+    monkeypatch.setattr("torch_cbo._optim.step._finished", interrupt)
     with pytest.raises(KeyboardInterrupt):
         train(model, optimizer, [2])
     assert torch.equal(flat(model.parameters()), weights) and torch.equal(optimizer.particles, particles)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import torch
 import torchmetrics
-from helpers import TUNED, data, flat, last_losses, paths, put
+from helpers import BATCHED, data, flat, last_losses, put, way
 from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
@@ -41,7 +41,7 @@ def assert_trained_as(fitter, groups=([0], [1], [2], [3]), plain=None, lrs=None)
         optimizer.param_groups[0]["lr"] = lrs[step] if lrs else 0.5
         optimizer.step(lambda: sum(plain.loss(data(i)) for i in group) / fitter.accumulate_grad_batches)
     torch.testing.assert_close(fitter.optimizers[0].particles, optimizer.particles, atol=1e-4, rtol=0)
-    assert paths(fitter.optimizers[0]) == {TUNED}
+    assert way(fitter.optimizers[0]) == BATCHED
 
 
 @CALLBACK
@@ -285,7 +285,7 @@ def test_accumulated_batches_are_replayed_as_they_were_met():
     assert last_losses(fitter.optimizers[0]).tolist() == pytest.approx(expected[:-1], abs=1e-9)
     assert torch.equal(module.hidden, twin.hidden) and module.loose == twin.loose
     assert torch.equal(module.tail[1].running_var, twin.tail[1].running_var)
-    assert paths(fitter.optimizers[0]) == {TUNED}
+    assert way(fitter.optimizers[0]) == BATCHED
 
 
 def test_a_layer_may_be_thawed_between_accumulated_batches():
@@ -362,8 +362,9 @@ def test_fabric_trains_and_resumes(tmp_path):
         expected.step(lambda: plain.loss((x, y)))
     fabric.save(tmp_path / "state", state := {"model": model, "optimizer": optimizer})
     optimizer.step(closure)
+    assert way(optimizer) == BATCHED
     fabric.load(tmp_path / "state", state)
-    assert torch.equal(optimizer.particles, expected.particles) and paths(optimizer) == {TUNED}
+    assert torch.equal(optimizer.particles, expected.particles)
 
 
 def test_validation_early_stopping_and_checkpoints_see_the_consensus(tmp_path):

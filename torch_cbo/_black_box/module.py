@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks
+from .. import _checks, _process
 from .._calling import nested, widened
 from .._core.noise import choose_seed
 from .._internals import needs_derivative, never_compiled
 from .autograd import Evaluation
 from .call import Call, Widening
 from .estimate import Estimate
-from .replays import Replays, isolated
+from .replays import Replays
 from .scorer import Scorer
 from .sigma import SLOTS
 
@@ -160,7 +160,7 @@ class BlackBox(nn.Module):
                 stack.enter_context(Widening())
             if (is_needed := needs_derivative(z)) and z.numel() and not z.is_meta:
                 inputs = arguments, dict(self._buffers)  # As inputs, so that torch.func unwraps them.
-                return Evaluation.apply(z, UserList(), partial(isolated, self._evaluate), inputs)[0]
+                return Evaluation.apply(z, UserList(), partial(_process.scoped, self._evaluate), inputs)[0]
             own = self._scorer.input_types(lambda arrays: Call(self.fn, arguments, dims, arrays)(z.detach()))
         own = self._detached(own)
         return own + z.sum() if is_needed else own  # Then z has no values, and its sum only joins the graph.
@@ -189,5 +189,4 @@ class BlackBox(nn.Module):
             replays.undo()
             self._scorer = Scorer(self._settings)  # An error of fn says nothing about the shortcuts.
             raise
-        replays.finish()
         return estimate, *saved

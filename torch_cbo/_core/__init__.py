@@ -1,1 +1,1 @@
-"""What all methods share: the step, the weightings, the noise, the paper's update, and the swarm."""
+"""What all methods share: the swarm's storage, the noise, the Gibbs weights and the paper's update."""

@@ -4,8 +4,8 @@ There is no generator state to store or roll back, and a process that holds part
 for it just what a single process would.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cache
 from hashlib import blake2b
 
@@ -13,8 +13,10 @@ import torch
 from torch import Generator, Tensor
 
 from .. import _checks
+from .swarm import Block, LowRank, Swarm, row_shape
 
-_SLAB = 2**21  # Numbers drawn from one generator: bounds the temporaries of a move.
+_SLAB = 2**21  # Numbers drawn at once, which bounds the temporaries of a move.
+_SHIFT = 256  # From one row's signs to the next. Overlaps add at most 1/_SHIFT to the variance of a move.
 _WHOLE_WORDS = ("cpu", "cuda")
 
 
@@ -35,63 +37,51 @@ def _sign_table(dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def _random_bytes(count: int, generator: Generator, device: torch.device) -> Tensor:
-    """As int32. Eight come from one draw on the devices that can fill a whole word, which MPS cannot."""
+    """Gives at least so many, as int32. One draw gives eight where it can fill a word, which MPS cannot."""
     if device.type not in _WHOLE_WORDS:
         return torch.randint(256, (count,), generator=generator, dtype=torch.int32, device=device)
-    words = torch.empty(count // 8, dtype=torch.int64, device=device)
+    words = torch.empty(-(-count // 8), dtype=torch.int64, device=device)
     return words.random_(-(2**63), None, generator=generator).view(torch.uint8).int()
 
 
-@dataclass(frozen=True)
-class Slab:
-    """Consecutive rows of the swarm that draw from one generator."""
+class Noise:
+    """One stream of random numbers for all tensors of a swarm. `key` tells apart the streams of one step."""
 
-    generator: Generator
-    size: int  # Rows drawn.
-    kept: slice  # Those of them that this process holds,
-    rows: slice  # and where it holds them.
+    def __init__(self, swarm: Swarm, *key: int) -> None:
+        self._key = swarm.seed, swarm.steps, *key
+        self._share, self._n_particles = swarm.share, swarm.n_particles
+        self._generators: dict[torch.device, Generator] = {}
 
-    def of(self, held: Tensor) -> Tensor:
-        """This slab's part of all the rows held."""
-        return held if self.rows == slice(0, held.shape[0]) else held[self.rows]
+    def generator(self, device: torch.device) -> Generator:
+        if device not in self._generators:
+            self._generators[device] = generator_for((*self._key, len(self._generators)), device)
+        return self._generators[device]
 
-    def fill_signs(self, held: Tensor, scale: float) -> Tensor:
-        """Fill this slab's part with ±scale, and return it. One random byte gives eight, through a table."""
-        out = self.of(held)
-        if not scale:
-            return out.zero_()
-        count = self.size * out.shape[1:].numel()
-        index = _random_bytes(-(-count // 64) * 8, self.generator, out.device)
-        table = _sign_table(out.dtype, out.device) * scale
-        first, skipped = divmod(self.kept.start * out.shape[1:].numel(), 8)
-        index = index[first : first + (skipped + out.numel() + 7) // 8]  # Other processes have the rest.
-        if not skipped and out.numel() % 8 == 0 and out.is_contiguous():
-            torch.index_select(table, 0, index, out=out.view(-1, 8))
-            return out
-        signs = table.index_select(0, index)
-        return out.copy_(signs.view(-1)[skipped : skipped + out.numel()].view(out.shape))
+    def slabs(self, row_size: int) -> Iterator[tuple[int, slice, slice]]:
+        """Gives all the particles in slabs: their number, those held here, and where those lie."""
+        first, last, total = self._share.start, self._share.stop, self._n_particles
+        size = max(1, _SLAB // max(1, row_size))
+        for start in range(0, total, size):
+            low = max(start, first)
+            high = max(min(start + size, last), low)
+            yield min(size, total - start), slice(low - start, high - start), slice(low - first, high - first)
 
+    def signs(self, shape: torch.Size, scale: float, like: Tensor, mirrored: bool) -> Tensor:
+        """Gives ±scale for each stored row of this shape, as a view that must not be written.
 
-@dataclass(frozen=True)
-class Draws:
-    """The random numbers of one tensor in one step, for the `share` of `n_particles` held here."""
+        Long rows are overlapping windows of one draw, so that nothing as large as the swarm is drawn. Any two
+        signs of one row, or of one weight, are still independent. A random byte gives eight, through a table.
+        """
+        halves, size = 2 if mirrored else 1, shape.numel()
+        shift = min(size, _SHIFT)
+        count = -(-(size + shift * (self._n_particles // halves)) // 8)
+        index = _random_bytes(count, self.generator(like.device), like.device)
+        drawn = (_sign_table(like.dtype, like.device) * scale).index_select(0, index)
+        rows, first = len(self._share) // halves, self._share.start // halves
+        return drawn.as_strided((rows, size), (shift, 1), first * shift).view(rows, *shape)
 
-    key: tuple[int, ...]
-    share: range
-    n_particles: int
-
-    def rows(self, mirrored: bool) -> range:
-        """The stored rows of the share: a mirrored pair of particles has one."""
-        return range(self.share.start // 2, self.share.stop // 2) if mirrored else self.share
-
-    def slabs(self, row_size: int, mirrored: bool, device: torch.device) -> Iterator[Slab]:
-        held, total = self.rows(mirrored), self.n_particles // (2 if mirrored else 1)
-        step = max(1, _SLAB // max(1, row_size))
-        for start in range(held.start - held.start % step, held.stop, step):
-            low, high = max(start, held.start), min(start + step, held.stop)
-            yield Slab(
-                generator_for((*self.key, start), device),
-                size=min(step, total - start),
-                kept=slice(low - start, high - start),
-                rows=slice(low - held.start, high - held.start),
-            )
+    def particles(self, center: Tensor, scale: float, rank: int | None, mirrored: bool) -> Block:
+        """Draws particles about `center`, whose offsets have entries of the size `scale`."""
+        scale = scale if rank is None else math.sqrt(scale / math.sqrt(rank))
+        rows = self.signs(row_shape(center.shape, rank), scale, center, mirrored).contiguous()
+        return (Block if rank is None else LowRank)(center, rows, mirrored)

@@ -1,7 +1,6 @@
 """Weightings: losses in, weights out. Each acts on the last dimension, which is the particles'."""
 
 import math
-from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +17,8 @@ SHARPNESS = 0.5  # For `by_spread`: β times the root mean square of the losses 
 # With g the gap of the particle ranked at the target size, the wanted β lies between 0.02/g and 20/g.
 _LOW, _HIGH, _POINTS = 0.02, 20.0, 32
 _RATIO = (_HIGH / _LOW) ** (1 / (_POINTS - 1))
+_NEGATED_GRID = torch.tensor([-_LOW * _RATIO**k for k in range(_POINTS)], dtype=torch.float64, device="cpu")
+_FAR = 1e6  # A gap, in units of g, that gets no weight at any β of the grid.
 
 
 class Weights(NamedTuple):
@@ -48,15 +49,7 @@ def gibbs(losses: Tensor, beta: float) -> Weights:
 
 def by_sample_size(losses: Tensor) -> Weights:
     """Gibbs weights for one swarm, with the β that gives the target effective sample size."""
-    values = losses.reshape(-1).tolist()
-    beta = choose_beta((finite := list(filter(math.isfinite, values))) or [0.0])
-    if len(finite) < len(values) or not math.isfinite(max(finite) - (least := min(finite))):
-        return gibbs(losses, beta)
-    # The same as `gibbs`. For one swarm, Python takes less time than torch's calls do.
-    terms = [math.exp((least - value) * beta) for value in values]
-    total = sum(terms)
-    shares = torch.frombuffer(array("d", [term / total for term in terms]), dtype=torch.float64)
-    return Weights(shares.view(losses.shape) if losses.dim() > 1 else shares, beta)
+    return gibbs(losses, choose_beta(losses))
 
 
 def spread_of(losses: Tensor) -> float:
@@ -86,25 +79,19 @@ def by_rank(n: int) -> tuple[Tensor, Tensor]:
     return better / better.sum(), worse / -worse.sum()
 
 
-def choose_beta(finite: list[float]) -> float:
-    """The β at which these losses' weights have the target effective sample size; 0 if they are all equal.
+def choose_beta(losses: Tensor) -> float:
+    """Finds the β at which the finite losses have the target effective sample size; 0 if all are equal.
 
-    It bisects a grid, and interpolates between the last two points.
+    It tries a grid of values at once, and interpolates between the two that enclose the target.
     """
-    ranked = sorted(finite)
-    target, ties = EFFECTIVE_SHARE * len(ranked), bisect_right(ranked, ranked[0])
-    if ties == len(ranked):
+    ranked = sorted(filter(math.isfinite, losses.reshape(-1).tolist()))
+    if not ranked or ranked[0] == ranked[-1]:
         return 0.0
+    target, ties = EFFECTIVE_SHARE * len(ranked), bisect_right(ranked, ranked[0])
     scale = ranked[max(int(target), ties)] - ranked[0]
-    gaps = [(ranked[0] - loss) / scale for loss in ranked]
-
-    excess: dict[int, float] = {}
-
-    def is_too_sharp(point: int) -> bool:
-        weights = list(map(math.exp, map((_LOW * _RATIO**point).__mul__, gaps)))
-        excess[point] = (sum(weights) / math.hypot(*weights)) ** 2 - target
-        return excess[point] <= 0
-
-    k = bisect_left(range(_POINTS), True, key=is_too_sharp) - 1
+    gaps = ((losses.reshape(-1) - ranked[0]) / scale).nan_to_num_(_FAR, _FAR, _FAR).clamp_(max=_FAR)
+    weights = torch.outer(_NEGATED_GRID, gaps).softmax(1)
+    excess = [length**-2 - target for length in torch.linalg.vector_norm(weights, dim=1).tolist()]
+    k = bisect_left(excess, True, key=lambda value: value <= 0) - 1
     position = k + excess[k] / (excess[k] - excess[k + 1]) if 0 <= k < _POINTS - 1 else max(k, 0)
     return min(_LOW * _RATIO**position / scale, 1e308)

@@ -84,7 +84,6 @@ class PointMethod(ABC):
 
     refuses: Mapping[str, str] = {}  # As `Variant.refuses`.
     separable = True  # Whether some coordinates can be put back after a move without harm to the others.
-    stays_finite = False  # Whether `answer` is finite whenever the particles and the state are.
     checks_answer = False  # Whether `tell` itself raises if it is not.
     follows_weights = False  # Whether its state still holds when `CBO` finds the weights changed.
     finds_minima = False  # Whether `minima` needs evaluations, for which the budget must leave room.

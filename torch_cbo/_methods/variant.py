@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..variants import Adam, Heaviside, Memory, Mirror, Step, Variant
+from ..variants import Memory, Mirror, Step, Variant
 from .points import PointMethod
 
 T = TypeVar("T")
@@ -34,8 +34,6 @@ class VariantMethod(PointMethod):
     def __init__(self, variant: Variant) -> None:
         self._variant, self.refuses, self.separable = variant, variant.refuses, _is_separable(variant)
         self.finds_minima = type(variant).minima is not Variant.minima
-        is_named_mirror = type(variant) is Mirror and isinstance(variant.map, str)
-        self.stays_finite = is_named_mirror or type(variant) in (Variant, Adam, Heaviside, Memory)
 
     def defaults(self, budget: int, dim: int) -> dict[str, Any]:
         return self._variant.defaults(budget, dim)

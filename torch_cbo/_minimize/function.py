@@ -17,7 +17,8 @@ from torch import Tensor
 
 from .._calling import InputTypes, Vmap, as_array
 from .._core.weighting import worst_if_not_finite
-from .._values import as_float64, as_loss, tensors_in
+from .._trace.trace import tensors_in
+from .._values import as_float64, as_loss
 from .settings import Settings, listed
 
 _CPU = torch.device("cpu")

@@ -97,7 +97,7 @@ def exactly(run: Search, n: int, beta: float, alpha: float) -> Stage[Tensor]:
 
 
 def _weighting(losses: Tensor) -> Weights:
-    return gibbs(losses, min(choose_beta(losses[losses.isfinite()].tolist()) or math.inf, _MOST_BETA))
+    return gibbs(losses, min(choose_beta(losses) or math.inf, _MOST_BETA))
 
 
 def untuned(run: Search, n: int) -> Stage[Tensor]:

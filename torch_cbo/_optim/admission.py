@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _memory
-from .._core.low_rank import row_size
-from .._core.swarm import working_dtype
+from .._core.swarm import row_shape, working_dtype
 from .settings import Settings
 
 SHARDED = (
@@ -17,7 +16,7 @@ SHARDED = (
 )
 
 
-def _check_kind(param: Tensor) -> None:
+def check_kind(param: Tensor) -> None:
     distributed_tensor = getattr(sys.modules.get("torch.distributed.tensor"), "DTensor", ())
     marks = ("_is_flat_param", "_fsdp_flattened", "ds_id")
     if isinstance(param, distributed_tensor) or any(hasattr(param, mark) for mark in marks):
@@ -30,16 +29,15 @@ def _check_kind(param: Tensor) -> None:
 
 def _bytes_per_particle(param: Tensor, settings: Settings) -> int:
     """Counts the swarm twice, since a move writes the new one beside the old."""
-    size = row_size(param.shape, settings.rank_of(param.shape)) or param.numel()
+    size = row_shape(param.shape, settings.rank_of(param.shape)).numel()
     return size * working_dtype(param).itemsize * (1 if settings.mirrored else 2)
 
 
-def admit(settings: Settings, held: int) -> None:
-    """`held` is the number of particles that this process keeps."""
+def admit(settings: Settings) -> None:
     needed: Counter[torch.device] = Counter()
     for param in settings.params.values():
-        _check_kind(param)
-        needed[param.device] += held * _bytes_per_particle(param, settings)
+        check_kind(param)
+        needed[param.device] += len(settings.share) * _bytes_per_particle(param, settings)
     for device, size in needed.items():
         if (capacity := _memory.capacity(device)) is not None and size > capacity:
             count = sum(param.numel() for param in settings.params.values())

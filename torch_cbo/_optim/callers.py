@@ -10,6 +10,7 @@ from .. import _process
 from .._checks import Warner
 from .settings import Settings
 
+FROZEN = "CBO has nothing to train: every tensor in params has requires_grad=False."
 _SKORCHS_LR = 0.01
 _DROPPED = (
     "CBO would lose this micro-batch: while accelerator.sync_gradients is False, a prepared optimizer's step "
@@ -31,6 +32,14 @@ _PLAIN_NET = (
 def notice(closure: Any, settings: Settings, warner: Warner) -> None:
     if closure is None and "transformers.trainer" in sys.modules:
         raise TypeError(_PLAIN_TRAINER)
+    if not callable(closure):
+        got = "none" if closure is None else f"a {type(closure).__name__}"
+        raise TypeError(
+            f"CBO.step needs a closure that returns the loss, got {got}. Write "
+            "optimizer.step(lambda: loss_fn(model(x), y)), and use no gradient scaler."
+        )
+    if not settings.params:
+        warner.once("frozen", FROZEN)
     if _SKORCHS_LR in settings.lr.values() and _is_skorchs_default(closure):
         warner.once("skorch", _PLAIN_NET)
     guard_accumulation()

@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.low_rank import row_size
-from .._core.swarm import working_dtype
-from .._methods.step_size import state as size_state
+from .._core.swarm import row_shape, working_dtype
+from .._step_size import stored as size_state
 from .settings import Settings
 
 _PREFIX = "cbo_"
@@ -42,11 +41,16 @@ def without(entry: Entry) -> Entry:
     return {key: value for key, value in entry.items() if not str(key).startswith(_PREFIX)}
 
 
+def _rows_shape(param: Tensor, settings: Settings, share: range) -> tuple[int, ...]:
+    """Gives that of a new optimizer."""
+    return len(share) // (2 if settings.mirrored else 1), *row_shape(
+        param.shape, settings.rank_of(param.shape)
+    )
+
+
 def _blank(param: Tensor, settings: Settings, share: range) -> dict[str, Any]:
-    rank = settings.rank_of(param.shape)
-    count, low_rank = len(share) // (2 if settings.mirrored else 1), rank is not None
-    row = (rank, row_size(param.shape, 1)) if low_rank else param.shape
-    shapes: dict[str, Any] = {"center": param.shape, "consensus": param.shape, "rows": (count, *row)}
+    low_rank = settings.rank_of(param.shape) is not None
+    shapes = {"center": param.shape, "consensus": param.shape, "rows": _rows_shape(param, settings, share)}
     zeros = {
         name: torch.zeros(shape, dtype=working_dtype(param), device=param.device)
         for name, shape in shapes.items()
@@ -68,6 +72,8 @@ def entry(stored: dict[str, Any], index: int, param: Tensor, settings: Settings,
         "started": torch.tensor(index in stored["tensors"], device="cpu"),  # A tensor is loaded in place.
         **(stored["tensors"].get(index) or _blank(param, settings, share)),
     }
+    if "variant" not in stored and values["rows"].shape != _rows_shape(param, settings, share):
+        values["rows"] = (values["rows"],)  # A tuple is not loaded in place, and so may have any shape.
     ours = dict(
         zip(keys(share, settings.n_particles), map(values.get, (*_SWARM, *_TENSOR, "rows")), strict=True)
     )
@@ -75,6 +81,10 @@ def entry(stored: dict[str, Any], index: int, param: Tensor, settings: Settings,
         ours[f"{_PREFIX}{_VARIANT}{variant['name']}"] = variant["steps"]
         ours.update({f"{_PREFIX}{_STATE}{name}": tensor for name, tensor in variant["state"].items()})
     return ours
+
+
+def unwrapped(value: Any) -> Tensor:
+    return value[0] if isinstance(value, (tuple, list)) else value
 
 
 def _named(values: Entry, kind: str) -> Entry:
@@ -85,10 +95,11 @@ def gathered(state_dict: dict[str, Any], shapes: list[list[list[int]]]) -> dict[
     """The stored swarm that the entries spell out, if there are any. `shapes` are the optimizer's own."""
     groups = state_dict["param_groups"]
     names = [name for group in groups for name in group["params"]]
-    entries = {names.index(name): e for name, e in state_dict.get("state", {}).items() if name in names}
-    ours = {
-        i: {k[len(_PREFIX) :]: e[k] for k in e.keys() - without(e).keys()} for i, e in sorted(entries.items())
-    }
+    state = state_dict.get(
+        "state", {}
+    )  # A load in place puts all but the tensors under names that are strings.
+    entries = {k: state[name] | state.get(str(name), {}) for k, name in enumerate(names) if name in state}
+    ours = {i: {k[len(_PREFIX) :]: e[k] for k in e.keys() - without(e).keys()} for i, e in entries.items()}
     ours = {index: values for index, values in ours.items() if values}
     if not ours:
         return None
@@ -113,6 +124,8 @@ def gathered(state_dict: dict[str, Any], shapes: list[list[list[int]]]) -> dict[
         "scheme": name
         and {"name": name, **{key: first[f"scheme_{k}"] for k, key in enumerate(_SCHEMES[name])}},
         "tensors": {
-            index: {**values, "rows": values[rows]} for index, values in ours.items() if values["started"]
+            index: {**values, "rows": unwrapped(values[rows])}
+            for index, values in ours.items()
+            if values["started"]
         },
     }

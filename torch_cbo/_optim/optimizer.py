@@ -1,27 +1,34 @@
 """The torch optimizer."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, cast
+from typing import Any, Literal, TypeVar, cast
 
+import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .. import _checks
+from .. import _checks, _process
 from .._core.noise import choose_seed
 from .._core.swarm import flatten
 from .._internals import never_compiled
 from .._methods import covariance
-from .._methods.base import DEFAULT_LR
-from .._methods.step_size import adaptive
-from .._methods.step_size.state import Size
 from .._methods.variant import method_of
+from .._per_sample import step as per_sample_step
+from .._step_size.rule import Size, is_wanted
+from .._values import as_float64, as_loss
 from ..diagnostics import Diagnostics
 from ..schemes import Scheme
 from ..variants import Variant
-from . import callers, flat, state, step, trainer
+from . import admission, callers, flat, pooling, state, step, trainer
 from . import settings as _settings
-from .run import Run
+from .messages import reporting_faults
+from .processes import Team
+from .run import Run, State
+from .settings import DEFAULT_LR, Settings
+
+T = TypeVar("T")
 
 
 class CBO(Optimizer):
@@ -105,8 +112,8 @@ class CBO(Optimizer):
             "maximize": maximize,
             "per_sample": per_sample,
         }
-        _checks.number("lr", lr, 0)
         defaults = _settings.tidy(given, scheme)
+        _checks.number("lr", lr, 0)
         _checks.one_of("distributed", distributed, "data", "particles", None)
         method: Any = variant
         if noise == "covariance":
@@ -126,15 +133,35 @@ class CBO(Optimizer):
         n, schedule = defaults["n_particles"], beta if callable(beta) else None
         self._run = run = Run(choose_seed(seed), n, scheme, distributed, method, schedule)
         super().__init__(params, defaults)
-        run.method = run.new_method(run.swarm)  # Only now is it known whether a group asks for per_sample.
         largest = max(float(group["lr"]) for group in self.param_groups)
-        if adaptive.is_wanted(adapt, has_lr, largest, n, method is not None):
-            run.method = adaptive.adaptive(run.method, Size(largest))
+        if is_wanted(adapt, has_lr, largest, n, method is not None):
+            run.state = run.state._replace(size=Size(largest))
 
-    def _read(self) -> _settings.Settings:
-        return self._run.scheduled(_settings.read(self.param_groups, self._run.scheme, self.defaults["lr"]))
+    def _read(self) -> Settings:
+        run = self._run
+        settings = _settings.read(
+            self.param_groups, run.scheme, self.defaults["lr"], run.distributed, run.settings
+        )
+        if run.schedule is not None:
+            settings.beta = _checks.scheduled("beta", run.schedule, run.state.swarm.steps)
+        run.settings = settings
+        return settings
 
-    def _read_plain(self, action: str) -> _settings.Settings:
+    def _together(self, work: Callable[[], T]) -> T:
+        """Calls `work`. If it fails in one process it does so in all, and they agree anew on their swarm."""
+        if (
+            not (dist.is_available() and dist.is_initialized())
+            or Team.current(self._run.distributed).size == 1
+        ):
+            return _process.scoped(work)
+        try:
+            with reporting_faults():
+                return _process.scoped(work)
+        except BaseException:
+            self._run.agreed = None
+            raise
+
+    def _read_plain(self, action: str) -> Settings:
         if (settings := self._read()).per_sample:
             raise ValueError(
                 f"{action} is not possible with per_sample=True, whose particles are drawn within step, "
@@ -157,8 +184,8 @@ class CBO(Optimizer):
             }
         super().add_param_group(param_group)
         try:
-            if misplaced := {"scheme", "seed", "distributed", "adapt", "variant"} & param_group.keys():
-                raise ValueError(f"{min(misplaced)} is an argument of CBO(…), not of a parameter group.")
+            for param in (param for param in param_group["params"] if param.requires_grad):
+                admission.check_kind(param)
             param_group.update(_settings.tidy(param_group, self._run.scheme))
             self._run.check(self._read())
         except BaseException:
@@ -173,35 +200,42 @@ class CBO(Optimizer):
         Returns the loss, detached, at the weights that the model had on entry. If it raises, the model and
         the swarm are as they were.
         """
-        return self._run.together(lambda: step.with_closure(self._run, self._read(), closure))
+        return self._together(lambda: step.with_closure(self._run, self._read(), closure))
 
     @never_compiled
     def ask(self) -> Tensor:
         """The particles, (N, d), to be scored elsewhere. Until `tell`, the model is free to try them in."""
-        return self._run.together(self._ask)
+        return self._together(self._ask)
 
     def _ask(self) -> Tensor:
         run, settings = self._run, self._read_plain("ask")
         if run.variant is not None:
             method_of(run.variant, ["ask"])
-        run.agree(settings)
-        run.commit(run.current(settings), asked=True)
-        return run.method.ask().particles()
+        pooling.agree(run, settings)
+        run.state, run.asked, run.consolidated = step.current(run, settings), True, None
+        return run.state.swarm.particles()
 
     @never_compiled
     def tell(self, losses: Any) -> None:
         """Take a step, given the N losses of the particles from `ask`. NaN or None marks one that failed."""
-        self._run.together(lambda: step.with_losses(self._run, self._read_plain("tell"), losses))
+        self._together(lambda: self._tell(losses))
         self._opt_called = True  # Tells torch's schedulers that a step was taken.
+
+    def _tell(self, losses: Any) -> None:
+        pooling.agree(self._run, settings := self._read_plain("tell"))
+        step.with_losses(self._run, settings, _as_losses(losses, len(settings.share)))
 
     @property
     def particles(self) -> Tensor:
         """A copy of the swarm, (N, d): the trainable tensors in order, each flattened. It can be assigned."""
-        return self._run.current(self._read()).ask().particles()
+        current = step.current(self._run, settings := self._read())
+        return (
+            per_sample_step.particles(current, settings) if settings.per_sample else current.swarm
+        ).particles()
 
     @particles.setter
     def particles(self, value: Tensor) -> None:
-        self._run.together(self._place, value)
+        self._together(lambda: self._place(value))
 
     def _place(self, value: Tensor) -> None:
         settings = self._read_plain("Assigning particles")
@@ -211,15 +245,17 @@ class CBO(Optimizer):
             raise ValueError(f"particles must be a tensor of shape {shape}, (n_particles, d); got {got}.")
         if value.is_complex() or not value.isfinite().all():
             raise ValueError("particles must be real and finite, got a complex, NaN or infinite value.")
-        self._run.agree(settings)
-        method = self._run.current(settings)
-        method.place(self._run.team().from_first([value.detach()])[0])
-        self._run.commit(method)
+        pooling.agree(run := self._run, settings)
+        swarm, size, variant, *_ = step.current(run, settings)
+        swarm = swarm.placed(settings.team.from_first([value.detach()])[0])
+        size = size and size._replace(has_center=0, has_path=0)
+        run.state = State(swarm, size, variant and variant._replace(steps=-1, tensors={}))
+        run.asked, run.consolidated = False, None
 
     @property
     def consensus(self) -> Tensor:
         """X* of the last step, (d,); before the first step, the model's weights."""
-        return flatten(self._run.current(self._read()).unwrapped.swarm.consensus.values())
+        return flatten(step.current(self._run, self._read()).swarm.consensus.values())
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -228,7 +264,7 @@ class CBO(Optimizer):
 
     def consolidate_state_dict(self) -> None:
         """With distributed="particles", gather the swarm for rank 0's `state_dict`. Call it on every rank."""
-        team, swarm = self._run.team(), self._run.swarm
+        team, swarm = self._read().team, self._run.state.swarm
         if team.splits_particles and (rows := team.gather({k: b.rows for k, b in swarm.buffers.items()})):
             buffers = {
                 members: replace(buffer, rows=rows[members]) for members, buffer in swarm.buffers.items()
@@ -274,8 +310,8 @@ class CBO(Optimizer):
 
     def _mark_state(self) -> None:
         """Name the stored keys in `state`. If it is empty, torch.distributed.checkpoint takes a step."""
-        swarm = self._run.swarm
-        keys = dict.fromkeys(flat.keys(self._run.team().share(swarm.n_particles), swarm.n_particles))
+        count = self._run.state.swarm.n_particles
+        keys = dict.fromkeys(flat.keys(Team.current(self._run.distributed).share(count), count))
         for param in (param for group in self.param_groups for param in group["params"]):
             self.state[param] = {**flat.without(self.state.get(param, {})), **keys}
 
@@ -292,3 +328,20 @@ class CBO(Optimizer):
         for group in (self.defaults, *self.param_groups):
             group.setdefault("per_sample", False)
         self._mark_state()
+
+
+def _as_losses(losses: Any, count: int) -> Tensor:
+    if not isinstance(losses, Tensor) and getattr(losses, "dtype", object) == object:  # noqa: E721
+        try:
+            losses = [math.nan if loss is None else as_loss(loss, "").tolist() for loss in losses]
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"losses must have shape ({count},): a number for each particle from ask(), or NaN or None "
+                f"where its evaluation failed; got {losses!r:.200}."
+            ) from None
+    losses = as_float64(losses).clone()
+    if losses.shape != (count,):
+        raise ValueError(
+            f"losses must have shape ({count},), one for each particle from ask(); got {tuple(losses.shape)}."
+        )
+    return losses

@@ -1,33 +1,96 @@
-"""What an optimizer holds between steps, and the choice of its method."""
+"""What an optimizer holds between steps."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._checks import Warner, scheduled
-from .._closure.scorer import Scorer
+from .._checks import Warner
 from .._core.swarm import Swarm
-from .._methods.base import OptimizerMethod, SwarmMethod
-from .._methods.consensus import Consensus
+from .._core.weighting import Weights, gibbs
 from .._methods.covariance import Covariance
-from .._methods.per_sample.method import PerSample
+from .._methods.points import PointMethod
 from .._methods.variant import method_of
-from .._methods.written_out import WrittenOut
-from .._values import write
-from ..diagnostics import Diagnostics
+from .._step_size.rule import Size
+from .._trace.scorer import Scorer
+from ..diagnostics import Diagnostics, _Motion
 from ..schemes import Scheme
 from ..theory import mean_square_rate
-from . import checksums
 from .admission import admit
-from .messages import reporting_faults
-from .per_sample.alignment import Alignment
-from .processes import Team
-from .record import Record
 from .settings import Settings
 
-T = TypeVar("T")
+
+class VariantState(NamedTuple):
+    method: PointMethod
+    name: str
+    steps: int = -1  # Since it started.
+    tensors: dict[str, Tensor] = {}
+
+
+class State(NamedTuple):
+    """All that a step takes and gives."""
+
+    swarm: Swarm
+    size: Size | None = None  # The step-size rule's, unless the size is fixed.
+    variant: VariantState | None = None
+    layers: Any = None  # With per_sample: those that the last step found,
+    alignment: Any = None  # and which of them have rows that belong to the samples.
+
+
+class Scored(NamedTuple):
+    """The particles of all processes. The tensors are (N,), in float64 on the CPU."""
+
+    losses: Tensor  # The closure's own,
+    objective: Tensor  # and what is minimised.
+    reads: dict[int, int | None]  # The tensors that the losses depend on, as in the scorer's `Reads`.
+    sets_weights: bool  # Whether the closure may have changed the weights.
+    way: str
+    has_closure: bool
+
+    def failure(self) -> FloatingPointError:
+        return FloatingPointError(
+            f"No particle has a finite loss: all {len(self.losses)} are NaN or infinite. The weights and "
+            "the swarm are as they were. Check the batch and the closure, or lower lr."
+        )
+
+
+@dataclass
+class Record:
+    """What is kept of the last step, to describe it when asked."""
+
+    scored: Scored
+    weights: Weights
+    before: Swarm
+    settings: Settings
+    samples: Tensor | None = None  # With per_sample: the losses, (B, N);
+    training: Callable[[], dict[str, str]] = dict  # how each tensor trains;
+    as_scored: Callable[[Swarm], Swarm] = lambda swarm: swarm  # and the particles that a swarm stands for.
+    after: Any = None
+    factor: float = 1.0
+    before_is_whole: bool = True  # Whether its offsets are still there.
+
+    def describe(self) -> Diagnostics:
+        (weights, beta), settings = self.weights, self.settings
+        is_finite = self.scored.losses.isfinite()
+        shares = gibbs(self.scored.objective, beta).values if self.samples is None else weights.mean(0)
+        losses, shares = self.scored.losses[is_finite], shares[is_finite]
+        weighted = (shares @ losses / shares.sum()).clamp(losses.min(), losses.max())
+        return Diagnostics(
+            step=self.after.steps,
+            best_loss=float(losses.max() if settings.maximize else losses.min()),
+            mean_loss=float(losses.mean()),
+            weighted_loss=float(weighted),
+            beta=beta,
+            effective_sample_size=float(weights.square().sum(-1).reciprocal().mean()),
+            non_finite=len(is_finite) - len(losses),
+            predicted_contraction=mean_square_rate(settings.scheme),
+            exploring=any(settings.lr.values()),
+            factor=self.factor,
+            scoring=self.scored.way,
+            training=self.training(),
+            _motion=_Motion((self.as_scored(self.before), self.as_scored(self.after), self.before_is_whole)),
+        )
 
 
 class Run:
@@ -45,50 +108,32 @@ class Run:
     ) -> None:
         self.scheme, self.distributed, self.variant = scheme, distributed, variant
         self.schedule = schedule  # Of β.
-        self.per_sample: bool | None = None  # Fixed by the first check.
-        self.method: OptimizerMethod = self.new_method(Swarm(seed, 0, n_particles, range(n_particles)))
+        started = None if variant is None else VariantState(method_of(variant), type(variant).__name__)
+        self.state = State(Swarm(seed, 0, n_particles, range(n_particles)), variant=started)
         self.asked = False
         self.last: Record | None = None
-        self.inherited: Diagnostics | None = None  # The last step of the optimizer that this is a copy of.
+        self.described: Diagnostics | None = None  # The last step, once that has been asked for.
         self.consolidated: Swarm | None = None
         self.warner = Warner()
         self.scorer = Scorer(self.warner)
-        self.recorder: Callable[[], Any] = lambda: None  # A weak reference to a Trainer's, if there is one.
-        self.alignment = Alignment()  # With per_sample: which layers' rows belong to the samples,
-        self.resting: frozenset[int] = frozenset()  # and the tensors that are not expected to move next.
-        self._agreed: Any = None
+        self.recorder: Callable[[], Any] | None = None  # A weak reference to a Trainer's, if there is one.
+        self.per_sample: bool | None = None  # Fixed by the first check.
+        self.settings: Settings | None = None  # The last that were read,
+        self.checked: Any = None  # the values last checked,
+        self.code: Any = None  # the code of the last closure,
+        self.agreed: Any = None  # and what the processes have agreed on.
 
-    def new_method(self, swarm: Swarm) -> SwarmMethod:
-        if self.variant is not None:
-            return WrittenOut(swarm, method_of(self.variant), type(self.variant).__name__)
-        return (PerSample if self.per_sample else Consensus)(swarm)
-
-    @property
-    def swarm(self) -> Swarm:
-        return self.method.unwrapped.swarm
-
-    def team(self) -> Team:
-        return Team.current(self.distributed)
-
-    def commit(self, method: OptimizerMethod, record: Record | None = None, asked: bool = False) -> None:
-        self.method, self.last, self.asked, self.consolidated = method, record or self.last, asked, None
-
-    def load(self, method: OptimizerMethod, scheme: Scheme | None, asked: bool) -> None:
-        self.commit(method, asked=asked)
-        self.scheme, self.last, self.inherited, self._agreed = scheme, None, None, None
-
-    def spare(self) -> Swarm | None:
-        return self.last.release() if self.last else None
+    def load(self, state: State, scheme: Scheme | None, asked: bool) -> None:
+        self.state, self.scheme, self.asked = state, scheme, asked
+        self.last = self.described = self.consolidated = self.settings = self.agreed = None
 
     def diagnostics(self) -> Diagnostics | None:
-        return self.last.describe() if self.last else self.inherited
-
-    def scheduled(self, settings: Settings) -> Settings:
-        if self.schedule is None:
-            return settings
-        return replace(settings, beta=scheduled("beta", self.schedule, self.swarm.steps))
+        if self.described is None and self.last is not None:
+            self.described = self.last.describe()
+        return self.described
 
     def check(self, settings: Settings) -> None:
+        swarm = self.state.swarm
         if (settings.noise == "covariance") != isinstance(self.variant, Covariance):
             raise ValueError('noise="covariance" is an argument of CBO(…), and cannot be set or unset later.')
         if self.variant is not None:
@@ -100,16 +145,16 @@ class Run:
                 f"{mean_square_rate(settings.scheme):.4g} is not below 1. It may still reach consensus "
                 "almost surely; see torch_cbo.theory.log_growth_rate.",
             )
-        if settings.n_particles != self.swarm.n_particles:
+        if settings.n_particles != swarm.n_particles:
             raise ValueError(
-                f"n_particles was changed from {self.swarm.n_particles} to {settings.n_particles}. "
+                f"n_particles was changed from {swarm.n_particles} to {settings.n_particles}. "
                 "Make a new optimizer for a swarm of another size."
             )
         if settings.per_sample != self.per_sample and self.per_sample is not None:
             raise ValueError("per_sample was changed. Make a new optimizer for a swarm of another kind.")
-        self.per_sample = settings.per_sample
-        if settings.params.keys() != self.swarm.shapes.keys():
-            admit(settings, len(self.team().share(self.swarm.n_particles)))
+        if settings.given is not self.checked or settings.params.keys() != swarm.shapes.keys():
+            admit(settings)
+        self.per_sample, self.checked = settings.per_sample, settings.given
 
     def _check_variant(self, settings: Settings) -> None:
         partial_swarms = {
@@ -120,61 +165,3 @@ class Run:
         for name in (name for name, given in partial_swarms.items() if given):
             method = 'noise="covariance"' if settings.noise == "covariance" else "variant"
             raise ValueError(f"{method} cannot go with {name}: it needs every particle, written out.")
-
-    def current(self, settings: Settings, weights: list[Tensor] | None = None) -> OptimizerMethod:
-        """A copy of the method as a step would find it now, or when the parameters held `weights`."""
-        self.check(settings)
-        if not settings.params:
-            raise ValueError("CBO has nothing to train: every tensor in params has requires_grad=False.")
-        method = self.method.copy()
-        method.unwrapped.settings = settings
-        # Between ask and tell, the model may hold a particle that the user is trying.
-        if not (self.asked and settings.params.keys() == self.swarm.shapes.keys()):
-            method.unwrapped.swarm = self.swarm.holding(self.team().share(self.swarm.n_particles))
-            method.follow(dict(zip(settings.params, weights or settings.params.values(), strict=True)))
-        return method
-
-    def together(self, work: Callable[..., T], *args: Any) -> T:
-        """Call `work`. If it fails in one process it does so in all, and they agree anew on their swarm."""
-        if self.team().size == 1:
-            return work(*args)
-        try:
-            with reporting_faults():
-                return work(*args)
-        except BaseException:
-            self._agreed = None
-            raise
-
-    def agree(self, settings: Settings) -> None:
-        """With several processes, start from rank 0's seed and weights; again if the tensors change."""
-        team, swarm = self.team(), self.swarm
-        if team.size == 1 or self._agreed == (key := (team, list(settings.params))):
-            return
-        scheme, method, weights = settings.scheme, self.method.copy(), list(settings.params.values())
-        description = {
-            "shapes": [tuple(param.shape) for param in weights],
-            "steps taken": swarm.steps,
-            "distributed": self.distributed,
-            "n_particles": settings.n_particles,
-            "settings": (scheme.gamma, scheme.zeta, settings.noise, settings.rank, settings.beta),
-            "per_sample": settings.per_sample,
-            "lr": settings.lr,
-            "adapt": method is not method.unwrapped and method.unwrapped.factor,
-        }
-        # Processes that split the particles have only the centre in common.
-        shared = (
-            buffer.center - swarm.buffer_consensus[members] if team.splits_particles else buffer.rows
-            for members, buffer in swarm.buffers.items()
-        )
-        everyone = team.agree(description, (swarm.seed, checksums.finish(checksums.begin(shared))))
-        seed, first = everyone[0]
-        if differing := [rank for rank, (_, other) in enumerate(everyone) if not first.matches(other)]:
-            if swarm.steps:
-                raise ValueError(
-                    f"Ranks 0 and {differing[0]} hold different swarms. Load the same state dict on all, or "
-                    "pass distributed=None to let each optimize by itself."
-                )
-            swarm = Swarm(seed, 0, swarm.n_particles, range(swarm.n_particles))
-        write(weights, team.from_first(weights))
-        method.unwrapped.swarm = replace(swarm, seed=seed)
-        self.method, self._agreed = method, key

@@ -1,41 +1,72 @@
-"""The optimizer's settings. They live in its parameter groups, and are read and checked at each step."""
+"""The optimizer's settings. They live in its parameter groups, and are checked again when they change."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
+from operator import is_
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from .. import _checks
 from .._core.swarm import working_dtype
-from .._methods.base import DEFAULT_LR, SwarmSettings
-from .._values import address
+from .._core.update import Rule
+from .._step_size.rule import Size
 from ..schemes import General, Scheme, _choose
+from .processes import Team
 
+DEFAULT_LR = 0.06
+SWARM_WIDE = ("n_particles", "gamma", "zeta", "beta", "noise", "rank", "chunk_size", "maximize", "per_sample")
+_FIXED = "adapt", "distributed", "scheme", "seed", "variant"
+_WATCHED = (*SWARM_WIDE, "weight_decay")
 _GAMMA, _ZETA = 0.9, 0.3
 _ROUNDING = 1e-8  # How far below 0 a schedule written by hand may land.
 _LARGE_BYTES = 2**25
-SWARM_WIDE = ("n_particles", "gamma", "zeta", "beta", "noise", "rank", "chunk_size", "maximize", "per_sample")
+_ALONE = Team()
+
+Group = dict[str, Any]
 
 
-def _lr(group: dict[str, Any]) -> Any:
-    """A tensor is kept, so that changes to it are followed. A schedule may end below 0, which counts as 0."""
+@lru_cache(4096)
+def exploration_scale(shape: torch.Size, n_particles: int) -> float:
+    """Gives the exploration in each weight, for each unit of lr.
+
+    A unit with more inputs sums more noise, so its weights get less; by the fourth root, since the square
+    root trains no better. A short vector is taken for a bias, whose fan-in is 1.
+    The consensus averages N offsets, so a larger swarm can explore more widely.
+    """
+    fan_in = shape[1:].numel() if len(shape) > 1 else shape.numel() / 16
+    return (n_particles / 100 / max(fan_in, 1)) ** 0.25
+
+
+def _lr(group: Group) -> float:
+    """A schedule may end below 0, which counts as 0."""
     lr = group["lr"]
-    value = _checks.number("lr", lr)
-    if value < -_ROUNDING and "initial_lr" not in group:
+    if type(lr) is float and 0 <= lr < math.inf:
+        return lr
+    if isinstance(lr, Tensor) and lr.numel() != 1:
+        raise ValueError(f"lr must be one number, got a tensor of shape {tuple(lr.shape)}.")
+    if (value := _checks.number("lr", lr)) < -_ROUNDING and "initial_lr" not in group:
         _checks.number("lr", lr, 0)
-    return lr if isinstance(lr, Tensor) else value
+    return value
 
 
-def tidy(group: dict[str, Any], scheme: Scheme | None) -> dict[str, Any]:
-    """A group's settings, checked, as plain values that `torch.load(weights_only=True)` accepts."""
-    rank, beta, chunk_size = group["rank"], group["beta"], group["chunk_size"]
+def tidy(group: Group, scheme: Scheme | None) -> Group:
+    """Gives a group's settings, checked, as plain values that `torch.load(weights_only=True)` accepts."""
+    for name in (name for name in _FIXED if name in group):
+        raise ValueError(
+            f"{name} is an argument of CBO(…), not of a parameter group, and cannot change during a run."
+            + " To cool the noise, give gamma and zeta in its place, which can." * (name == "scheme")
+        )
+    rank, beta, chunk_size, lr = group["rank"], group["beta"], group["chunk_size"], _lr(group)
     moves = _choose(scheme, group["gamma"], group["zeta"], (_GAMMA, _ZETA) if rank is None else (1, 0))
     if rank is not None and (scheme is not None or (moves.gamma, moves.zeta) != (1, 0)):
         raise ValueError(f"rank={rank!r} implies gamma=1, zeta=0 and no scheme, got {moves}. Leave them out.")
     return {
-        "lr": _lr(group),
+        "lr": group["lr"] if isinstance(group["lr"], Tensor) else lr,  # Changes to a tensor are followed.
         "weight_decay": _checks.number("weight_decay", group["weight_decay"], 0),
         "n_particles": _checks.whole("n_particles", group["n_particles"], 2),
         "gamma": None if scheme else moves.gamma,
@@ -49,44 +80,72 @@ def tidy(group: dict[str, Any], scheme: Scheme | None) -> dict[str, Any]:
     }
 
 
-@dataclass(frozen=True)
-class Settings(SwarmSettings):
-    """`params` are the trainable tensors, keyed by position among all."""
+@dataclass
+class Settings:
+    """Those of one step. The dicts have an entry for each trainable tensor, by its position among all."""
 
+    given: list[Group]  # The groups' checked values. It is the same object for as long as they stay the same.
+    scheme: Scheme
     params: dict[int, Tensor]
-    chunk_size: int | None
-    maximize: bool
-    per_sample: bool
+    lr: dict[int, float]
+    start_lr: dict[int, float]  # What a tensor's particles are first spread by.
+    weight_decay: dict[int, float]
+    team: Team
 
-    @property
-    def device(self) -> torch.device:
-        return next(iter(self.params.values())).device
+    def __post_init__(self) -> None:
+        first = self.given[0]
+        self.n_particles: int = first["n_particles"]
+        self.noise: str = first["noise"]
+        self.rank: int | None = first["rank"]
+        self.beta: float | None = first["beta"]
+        self.chunk_size: int | None = first["chunk_size"]
+        self.maximize: bool = first["maximize"]
+        self.per_sample: bool = first["per_sample"]
+        self.mirrored = self.n_particles % 2 == 0 and (self.noise == "shared" or self.rank is not None)
+        self.is_split = self.team.splits_particles
+        self.share = self.team.share(self.n_particles) if self.is_split else range(self.n_particles)
+        self.ranks = {index: self.rank_of(param.shape) for index, param in self.params.items()}
+        self.in_place = self._in_place() if self.rank and not self.per_sample else []
 
     def rank_of(self, shape: torch.Size) -> int | None:
         """With `per_sample` most matrices have no use for their offsets, so they get the cheapest."""
-        is_cheap = self.per_sample and len(shape) == 2 and shape.numel() > 0
-        return super().rank_of(shape) or (1 if is_cheap else None)
+        if len(shape) < 2 or not shape.numel():
+            return None
+        return self.rank or (1 if self.per_sample and len(shape) == 2 else None)
 
-    def homes(self) -> dict[int, Tensor]:
-        """The parameters in which a large low-rank swarm keeps its consensus, once they have been scored.
+    def _in_place(self) -> list[int]:
+        """Finds the parameters in which a large low-rank swarm keeps its consensus.
 
-        So a step holds one copy of the weights, to go back to, and there is none between steps.
+        So a step holds one copy of the weights, for the next ones, and there is none between steps.
         """
-        params = self.params.values()
-        if self.rank is None or self.per_sample or sum(param.nbytes for param in params) < _LARGE_BYTES:
-            return {}
-        owners = Counter(map(address, params))
-        return {
-            index: param.detach()
+        if sum(param.nbytes for param in self.params.values()) < _LARGE_BYTES:
+            return []
+        owners = Counter(param.untyped_storage() for param in self.params.values())
+        return [
+            index
             for index, param in self.params.items()
-            if self.rank_of(param.shape)
+            if self.ranks[index]
             and param.dtype == working_dtype(param)
             and param.is_contiguous()
-            and owners[address(param)] == 1
+            and owners[param.untyped_storage()] == 1
+        ]
+
+    def rule(self, size: Size | None, at_start: bool = False) -> Rule:
+        factor, lr = size.factor if size else 1.0, self.start_lr if at_start else self.lr
+        exploration = {
+            index: lr[index] * factor * exploration_scale(param.shape, self.n_particles)
+            for index, param in self.params.items()
         }
+        return Rule(
+            self.scheme, self.noise == "shared", self.mirrored, self.rank is None, self.ranks, exploration
+        )
+
+    def move_together(self, weight: int, bias: int | None) -> bool:
+        """Tells whether a bias trains along with a weight. It does not if just one has an lr of 0."""
+        return bias in self.lr and bool(self.lr[bias]) == bool(self.lr[weight])
 
 
-def _start_lr(group: dict[str, Any], any_explores: bool, given_lr: Any) -> float:
+def _start_lr(group: Group, any_explores: bool, given_lr: Any) -> float:
     """For lr=0. In a warm-up, or beside groups that explore, it means "stay". Otherwise it is the paper's
     scheme, whose swarm has nothing to go on but its first spread."""
     if any_explores or group.get("initial_lr", 0) > 0:
@@ -94,28 +153,51 @@ def _start_lr(group: dict[str, Any], any_explores: bool, given_lr: Any) -> float
     return min(max(float(given_lr), 0) or DEFAULT_LR, DEFAULT_LR)
 
 
-def read(groups: list[dict[str, Any]], scheme: Scheme | None, given_lr: Any = 0) -> Settings:
+def _is_unchanged(groups: list[Group], given: list[Group]) -> bool:
+    return len(groups) == len(given) and all(
+        group.keys().isdisjoint(_FIXED) and all(map(is_, map(group.get, _WATCHED), map(values.get, _WATCHED)))
+        for group, values in zip(groups, given, strict=True)
+    )
+
+
+def _checked(groups: list[Group], scheme: Scheme | None) -> list[Group]:
+    given = [tidy(group, scheme) for group in groups]
+    for other in given[1:]:
+        for name in (name for name in SWARM_WIDE if other[name] != given[0][name]):
+            raise ValueError(
+                f"{name} is one setting for the whole swarm, but parameter groups have {given[0][name]!r} "
+                f"and {other[name]!r}. Only lr and weight_decay can differ by group."
+            )
+    return given
+
+
+def read(
+    groups: list[Group],
+    scheme: Scheme | None,
+    given_lr: Any = 0,
+    distributed: str | None = None,
+    last: Settings | None = None,
+) -> Settings:
     """`given_lr` is the constructor's."""
-    tidied = [tidy(group, scheme) for group in groups]
-    rates = [max(float(values["lr"]), 0.0) for values in tidied]
-    for group, values, lr in zip(groups, tidied, rates, strict=True):
-        values.update(lr=lr, start_lr=lr or _start_lr(group, any(rates), given_lr))
-    first = tidied[0]
-    for other in tidied[1:]:
-        for name in SWARM_WIDE:
-            if other[name] != first[name]:
-                raise ValueError(
-                    f"{name} is one setting for the whole swarm, but parameter groups have {first[name]!r} "
-                    f"and {other[name]!r}. Only lr and weight_decay can differ by group."
+    if last is not None and _is_unchanged(groups, last.given):
+        given, scheme = last.given, last.scheme
+    else:
+        given = _checked(groups, scheme)
+    rates = [max(_lr(group), 0.0) for group in groups]
+    params, lr, start_lr, decay, seen, index = {}, {}, {}, {}, set(), 0
+    for group, values, rate in zip(groups, given, rates, strict=True):
+        start = rate or _start_lr(group, any(rates), given_lr)
+        for param in group["params"]:
+            if param.requires_grad and id(param) not in seen:  # A tied tensor counts once.
+                params[index], lr[index], start_lr[index], decay[index] = (
+                    param,
+                    rate,
+                    start,
+                    values["weight_decay"],
                 )
-    members = [(p, values) for group, values in zip(groups, tidied, strict=True) for p in group["params"]]
-    first_place = {id(p): i for i, (p, _) in reversed(list(enumerate(members)))}  # A tied tensor counts once.
-    kept = [i for i in sorted(first_place.values()) if members[i][0].requires_grad]
+            seen.add(id(param))
+            index += 1
+    team = Team.current(distributed) if dist.is_available() and dist.is_initialized() else _ALONE
     return Settings(
-        **{name: first[name] for name in SWARM_WIDE if name not in ("gamma", "zeta")},
-        scheme=scheme or General(first["gamma"], first["zeta"]),
-        params={i: members[i][0] for i in kept},
-        lr={i: members[i][1]["lr"] for i in kept},
-        start_lr={i: members[i][1]["start_lr"] for i in kept},
-        weight_decay={i: members[i][1]["weight_decay"] for i in kept},
+        given, scheme or General(given[0]["gamma"], given[0]["zeta"]), params, lr, start_lr, decay, team
     )

@@ -1,26 +1,25 @@
 """The stored form of a swarm. docs/contributing.md has the format; every later release must open it."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import schemes
-from .._core.low_rank import row_size
-from .._core.swarm import Swarm, stored_block
-from .._methods.base import OptimizerMethod
+from .._core.swarm import Block, LowRank, Swarm, row_shape
+from .._methods import written_out
 from .._methods.covariance import Covariance
-from .._methods.step_size import state as size_state
-from .._methods.step_size.adaptive import adaptive
-from .._methods.written_out import WrittenOut
+from .._step_size import stored as size_state
 from ..diagnostics import Diagnostics
-from . import flat
-from .run import Run
+from . import flat, step
+from .processes import Team
+from .run import Run, State
 from .settings import Settings, read, tidy
 
 KEY = "cbo"
-FORMAT = 5
+FORMAT = 6
+_BITS = " as bits"
 _MODELS = {
     "Euler": schemes.Euler,
     "PredictorCorrector": schemes.PredictorCorrector,
@@ -61,39 +60,76 @@ def _restore_scheme(stored: dict[str, Any] | None, own: schemes.Scheme | None) -
     return own
 
 
-def _store(run: Run, method: OptimizerMethod, groups: Groups) -> dict[str, Any]:
-    return {
+def _store(run: Run, state: State, groups: Groups, is_portable: bool) -> dict[str, Any]:
+    """It copies, since a later step reuses the swarm's memory."""
+    swarm, size, variant, *_ = state
+    stored = {
         "format": FORMAT,
         "asked": run.asked,
         "shapes": _shapes(groups),
         "scheme": _store_scheme(run.scheme),
-        "adapt": [],
-        **method.state_dict(),
-        **({} if run.schedule is None else {"beta_schedule": True}),
+        "adapt": size_state.named(list(size or ())),
+        "seed": swarm.seed,
+        "steps": swarm.steps,
+        "share": [swarm.share.start, swarm.share.stop],
+        "tensors": {
+            index: {
+                "low_rank": isinstance(block, LowRank),
+                "mirrored": block.mirrored,
+                "center": block.center.clone(),
+                "rows": block.rows.clone(memory_format=torch.contiguous_format),
+                "consensus": swarm.consensus[index].clone(),
+            }
+            for index, block in swarm.blocks.items()
+        },
     }
+    if variant is not None:
+        tensors = {name: tensor.clone() for name, tensor in variant.tensors.items()}
+        if is_portable and all(buffer.center.dtype != torch.float64 for buffer in swarm.buffers.values()):
+            tensors = _without_float64(tensors)
+        stored["variant"] = {"name": variant.name, "steps": variant.steps, "state": tensors}
+    return stored if run.schedule is None else {**stored, "beta_schedule": True}
 
 
-def _storable(run: Run, settings: Settings) -> OptimizerMethod:
+def _without_float64(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Some devices have none. If float32 cannot hold the values, their bits are stored beside them."""
+    wide = {name: tensor for name, tensor in tensors.items() if tensor.dtype == torch.float64}
+    bits = {name + _BITS: t.view(torch.int64) for name, t in wide.items() if (t.float() != t).any()}
+    return tensors | {name: tensor.float() for name, tensor in wide.items()} | bits
+
+
+def _restored(stored: dict[str, Any], run: Run) -> State:
+    """It may share memory with `stored`."""
+    count, tensors, variant = run.state.swarm.n_particles, stored["tensors"].items(), run.state.variant
+    swarm = Swarm(stored["seed"], stored["steps"], count, range(*stored["share"]))
+    swarm = swarm.of(
+        {i: _block(tensor) for i, tensor in tensors}, {i: tensor["consensus"] for i, tensor in tensors}
+    )
+    if variant is not None:
+        state = dict(stored["variant"]["state"])
+        for name in [name for name in state if name.endswith(_BITS)]:
+            state[name.removesuffix(_BITS)] = state.pop(name).cpu().view(torch.float64)
+        variant = variant._replace(steps=stored["variant"]["steps"], tensors=state)
+    return State(swarm, size_state.restored(stored, count), variant)
+
+
+def _block(stored: dict[str, Any]) -> Block:
+    return (LowRank if stored["low_rank"] else Block)(stored["center"], stored["rows"], stored["mirrored"])
+
+
+def _storable(run: Run, settings: Settings) -> State:
     """A variant is started, so that a new optimizer's state dict has the keys and shapes of an old one's."""
-    if isinstance(run.method, WrittenOut) and not run.method.has_started and settings.params:
-        return run.current(settings)
-    method, swarm = run.method.copy(), run.consolidated or run.swarm
-    method.unwrapped.swarm = swarm if swarm.buffers else swarm.holding(run.team().share(swarm.n_particles))
-    return method
-
-
-def _method_of(stored: dict[str, Any], run: Run) -> OptimizerMethod:
-    method = run.new_method(run.swarm)
-    method.load_state_dict(stored)
-    size = size_state.restored(stored, run.swarm.n_particles)
-    return method if size is None else adaptive(method, size)
+    if run.state.variant is not None and run.state.variant.steps < 0 and settings.params:
+        return step.current(run, settings)
+    swarm = run.consolidated or run.state.swarm
+    return run.state._replace(swarm=swarm if swarm.buffers else swarm.holding(settings.share))
 
 
 def completed(state_dict: dict[str, Any], run: Run, groups: Groups, settings: Settings) -> dict[str, Any]:
     """torch's state dict, with the swarm in it."""
     for group in state_dict["param_groups"]:
         group.update(tidy(group, run.scheme))
-    stored = _store(run, _storable(run, settings), groups)
+    stored = _store(run, _storable(run, settings), groups, is_portable=True)
     names = [name for group in state_dict["param_groups"] for name in group["params"]]
     entries = _others(state_dict)
     for index, param in settings.params.items():
@@ -114,8 +150,8 @@ def for_torch(state_dict: dict[str, Any]) -> dict[str, Any]:
     return {"state": _others(state_dict), "param_groups": state_dict["param_groups"]}
 
 
-def restore(state_dict: Any, groups: Groups, run: Run) -> tuple[OptimizerMethod, schemes.Scheme | None, bool]:
-    """A state dict's method, scheme and `asked`, checked against `groups`. It changes nothing."""
+def restore(state_dict: Any, groups: Groups, run: Run) -> tuple[State, schemes.Scheme | None, bool]:
+    """Gives a state dict's state, scheme and `asked`, checked against `groups`. It changes nothing."""
     try:
         if (stored := _find(state_dict, groups)) is None:
             raise ValueError("This state dict is not CBO's: it holds no swarm. Is it another optimizer's?")
@@ -123,17 +159,16 @@ def restore(state_dict: Any, groups: Groups, run: Run) -> tuple[OptimizerMethod,
         _check_shapes(stored, state_dict["param_groups"], groups)
         scheme = _restore_scheme(stored["scheme"], run.scheme)
         params = [param for group in groups for param in group["params"]]
-        settings = read([{**group, "params": []} for group in state_dict["param_groups"]], scheme)
+        read([{**group, "params": []} for group in state_dict["param_groups"]], scheme)
         for index, tensor in stored["tensors"].items():
-            _check_block(tensor, params[index].shape, settings, len(range(*stored["share"])))
+            _check_block(tensor, params[index].shape, len(range(*stored["share"])))
         _check_code(stored, run)
-        method = _method_of(stored, run)
-        swarm = method.unwrapped.swarm.holding(run.team().share(run.swarm.n_particles))
-        method.unwrapped.swarm = _copied(swarm, params)
-        if isinstance(method, WrittenOut) and method.has_started:
-            method.settings = read(groups, run.scheme)
-            method.fit_state()
-        return method, scheme, stored["format"] > 1 and bool(stored["asked"])
+        state = _restored(stored, run)
+        share = Team.current(run.distributed).share(state.swarm.n_particles)
+        state = state._replace(swarm=_copied(state.swarm.holding(share), params))
+        if state.variant is not None and state.variant.steps >= 0:
+            state = _with_fitted_variant(state, read(groups, run.scheme))
+        return state, scheme, stored["format"] > 1 and bool(stored["asked"])
     except (KeyError, IndexError, TypeError, AttributeError, StopIteration) as error:
         raise ValueError(f"The state dict is damaged: {type(error).__name__}: {error}.") from error
 
@@ -144,8 +179,28 @@ def _copied(swarm: Swarm, params: list[Tensor]) -> Swarm:
     def copy(tensor: Tensor, index: int) -> Tensor:
         return tensor.to(params[index].device, memory_format=torch.contiguous_format, copy=True)
 
-    blocks = {i: replace(b, center=copy(b.center, i), rows=copy(b.rows, i)) for i, b in swarm.blocks.items()}
+    blocks = {i: type(b)(copy(b.center, i), copy(b.rows, i), b.mirrored) for i, b in swarm.blocks.items()}
     return swarm.of(blocks, {i: copy(consensus, i) for i, consensus in swarm.consensus.items()})
+
+
+def _with_fitted_variant(state: State, settings: Settings) -> State:
+    """Checks a variant's tensors against those that it makes itself, and copies them to the same devices."""
+    assert (variant := state.variant) is not None
+    method = written_out.started(
+        variant.method, state.swarm, settings, dict.fromkeys(state.swarm.shapes, 1.0)
+    )
+    new, tensors = method.state_dict(), variant.tensors
+    if fits := {name: t.shape for name, t in tensors.items()} == {name: t.shape for name, t in new.items()}:
+        tensors = {
+            name: tensors[name].to(like.device).to(like.dtype, copy=True) for name, like in new.items()
+        }
+        method.load_state_dict(tensors)
+    if not (fits and method.could_have_made(state.swarm.particles()[None])):
+        raise ValueError(
+            f"The state dict holds {sorted(tensors)} for its variant, which do not fit {variant.name}. "
+            "Pass the same variant, with the same settings, to CBO(…)."
+        )
+    return state._replace(variant=variant._replace(tensors=tensors))
 
 
 def _check_shapes(stored: dict[str, Any], stored_groups: Groups, groups: Groups) -> None:
@@ -161,9 +216,9 @@ def _check_shapes(stored: dict[str, Any], stored_groups: Groups, groups: Groups)
             )
 
 
-def _check_block(stored: dict[str, Any], shape: torch.Size, settings: Settings, count: int) -> None:
-    block = stored_block(stored)
-    row = (settings.rank_of(shape), row_size(shape, 1)) if stored["low_rank"] else shape
+def _check_block(stored: dict[str, Any], shape: torch.Size, count: int) -> None:
+    block = _block(stored)
+    row = row_shape(shape, block.rows.shape[1] if stored["low_rank"] else None)
     found = len(block), block.rows.shape[1:], block.center.shape, stored["consensus"].shape
     if found != (count, row, shape, shape):
         raise ValueError(
@@ -176,7 +231,7 @@ def _check_code(stored: dict[str, Any], run: Run) -> None:
     if stored.get("beta_schedule") and run.schedule is None:
         raise ValueError("The state dict was saved with a schedule for beta. Pass the same one to CBO(…).")
     saved = (stored.get("variant") or {"name": None})["name"]
-    if saved != (own := run.method.name if isinstance(run.method, WrittenOut) else None):
+    if saved != (own := run.state.variant and run.state.variant.name):
         if Covariance.__name__ in (saved, own):
             raise ValueError(
                 'Either both the state dict and CBO(…) must have noise="covariance", or neither.'
@@ -211,9 +266,9 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
     """The stored swarm, and what else a twin needs that a state dict leaves to the constructor."""
     record = run.diagnostics()
     return {
-        **_store(run, run.method, groups),
+        **_store(run, run.state, groups, is_portable=False),
         "scheme": run.scheme,
-        "n_particles": run.swarm.n_particles,
+        "n_particles": run.state.swarm.n_particles,
         "distributed": run.distributed,
         "code": {
             "variant": None if isinstance(run.variant, Covariance) else run.variant,
@@ -229,11 +284,11 @@ def unpickled(stored: dict[str, Any], groups: Groups) -> Run:
     """Nothing is checked but the version: the parameters come in the same pickle."""
     _refuse_newer(stored)
     settings = (stored[name] for name in ("seed", "n_particles", "scheme", "distributed"))
-    run = Run(*settings, **stored.get("code", {}))
-    run.variant = Covariance() if groups[0]["noise"] == "covariance" else run.variant
+    code = stored.get("code", {}) | ({"variant": Covariance()} if groups[0]["noise"] == "covariance" else {})
+    run = Run(*settings, **code)
     run.per_sample = groups[0].get("per_sample", False)
-    run.method = _method_of(stored, run)
+    run.state = _restored(stored, run)
     run.asked = stored["asked"]
-    run.inherited = stored["diagnostics"] and Diagnostics._from_dict(stored["diagnostics"])
+    run.described = stored["diagnostics"] and Diagnostics._from_dict(stored["diagnostics"])
     run.warner.update(stored["warned"])
     return run

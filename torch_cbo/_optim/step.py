@@ -1,5 +1,10 @@
-"""The optimizer's step. It chooses a scorer, takes the core's step, and then commits all of it or nothing."""
+"""The optimizer's step: trace the closure, score the particles, weigh them, find their consensus, update.
 
+Nothing is changed until `_commit`, so a step that fails leaves the model and the swarm as they were.
+"""
+
+import math
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,131 +12,196 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _process
-from .._closure.losses import Own
-from .._closure.replay.recording import Recording
-from .._core.step import step
+from .. import _internals
 from .._core.swarm import Swarm
-from .._methods.base import OptimizerMethod, Resources, SwarmMethod
-from .._methods.per_sample.method import PerSample
-from .._values import Closure, write
-from . import callers, scoring, trainer
-from .messages import Purpose
-from .per_sample.scorer import SampleObjective
-from .record import Record
-from .run import Run
-from .scoring import Objective
+from .._core.update import redrawn, updated, weighted_mean
+from .._core.weighting import by_sample_size, with_beta
+from .._loop.loop import Particles
+from .._methods import written_out
+from .._per_sample import step as per_sample
+from .._step_size import probes
+from .._step_size import rule as step_size
+from .._trace.recording import Recording
+from .._trace.scorer import Scores
+from .._values import Closure
+from . import callers, pooling, refit, trainer
+from .run import Record, Run, Scored, State
 from .settings import Settings
+
+Score = Callable[[Swarm], Scored]
 
 
 def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
-    run.agree(settings)
-    callers.notice(closure, settings, run.warner)
-    if not callable(closure):
-        got = "none" if closure is None else f"a {type(closure).__name__}"
-        raise TypeError(
-            f"CBO.step needs a closure that returns the loss, got {got}. Write "
-            "optimizer.step(lambda: loss_fn(model(x), y)), and use no gradient scaler."
-        )
+    code = getattr(getattr(closure, "func", closure), "__code__", type(closure))
+    if code is not run.code or not settings.params:
+        callers.notice(closure, settings, run.warner)
+        run.code = code
     if not settings.params:
-        return _idle(run, closure)
-    recording, ordinary, may_be_empty = trainer.begin(run, closure, settings)
-    method = run.current(settings, recording.weights)
-    run.scorer.prepare(recording)
-    recording.before_collective = partial(run.team().wait, Purpose.CLOSURE)
-    if run.resting:
-        recording.expect([param for i, param in settings.params.items() if i not in run.resting])
-    work = partial(_call_and_step, run, settings, method, recording, ordinary, may_be_empty)
-    return _all_or_nothing(run, work, recording.undoer())
+        with torch.enable_grad():
+            return closure()
+    _check(run, settings)
+    if run.recorder is None and not isinstance(closure, partial):
+        recording = run.scorer.recording(list(settings.params.values()), settings.per_sample, code)
+        first_call: Closure = partial(recording.record, closure, closure)
+    else:
+        recording, first_call = trainer.begin(run, closure, settings, code)
+    if settings.team.size > 1:
+        recording.before_collective = partial(pooling.wait_for_closures, settings.team)
 
-
-def with_losses(run: Run, settings: Settings, losses: Any) -> None:
-    run.agree(settings)
-    method, params = run.current(settings), list(settings.params.values())
-    objective = Objective(scoring.of_user(settings, losses), settings, run.team(), run.warner)
-    undo = partial(write, params, [param.detach().clone() for param in params])
-    _all_or_nothing(run, partial(_step, run, settings, method, objective), undo)
-
-
-def _idle(run: Run, closure: Closure) -> Any:
-    run.warner.once("frozen", "CBO has nothing to train: every tensor in params has requires_grad=False.")
-    with torch.enable_grad():
-        return closure()
-
-
-def _all_or_nothing(run: Run, work: Callable[[], Any], undo: Closure) -> Any:
-    state = dict(vars(run))
+    commit = None
     try:
-        return _process.isolated(work)
+        result = first_call()
+        if not recording.finish():
+            return None
+        with torch.no_grad():
+            state = followed(run, settings, recording.weights(), settings.in_place)
+            if settings.per_sample:
+                state, record = per_sample.step(
+                    run, settings, state, recording, partial(_objective, run, settings)
+                )
+                result = (
+                    recording.loss if recording.loss.is_floating_point() else recording.loss.float()
+                ).mean()
+            else:
+                state, record = _moved(run, settings, state, partial(_score, run, settings, recording))
+            commit = _finished(run, settings, state, record, recording)
+        commit()
     except BaseException:
-        vars(run).update(state)
-        undo()
+        (commit or recording.undo)()
+        raise
+    return result.detach().clone() if isinstance(result, Tensor) else result
+
+
+@torch.no_grad()
+def with_losses(run: Run, settings: Settings, losses: Tensor) -> None:
+    """Takes the same step with losses that the user has computed. Every weight is taken to count."""
+    scores = Scores(losses, dict.fromkeys(range(len(settings.params))), "ask and tell")
+    score = lambda swarm: _objective(run, settings, swarm, scores)  # noqa: E731
+    state, record = _moved(run, settings, current(run, settings), score)
+    commit = _finished(run, settings, state, record)
+    try:
+        commit()
+    except BaseException:
+        commit()
         raise
 
 
-def _call_and_step(
-    run: Run,
-    settings: Settings,
-    method: OptimizerMethod,
-    recording: Recording,
-    ordinary: Closure,
-    may_be_empty: bool,
-) -> Any:
-    """Call the closure once in the ordinary way, at the model's own weights. The scorer repeats that call."""
-    team, entry = run.team(), recording.weights
-    result = ordinary()
-    if (own := recording.total(recording.losses)) is None and may_be_empty:
-        return None
-    own = recording.as_loss(own)
-    left = [param.detach().clone() for param in recording.params] if recording.set_weights() else entry
-    objective: Objective
-    if isinstance(method.unwrapped, PerSample):
-        result = (own if own.is_floating_point() else own.float()).mean()
-        objective = SampleObjective(run, settings, recording, Own(own), method.unwrapped)
+def _moved(run: Run, settings: Settings, state: State, score: Score) -> tuple[State, Record]:
+    swarm, size = state.swarm, state.size
+    scored = score(swarm)
+    guard = not math.isfinite(scored.objective.sum())
+    if guard and not scored.objective.isfinite().any():
+        raise scored.failure()
+    if state.variant is not None:
+        swarm, variant, weights = written_out.moved(state, settings, scored, score)
+        return state._replace(swarm=swarm, variant=variant), Record(scored, weights, state.swarm, settings)
+
+    weights = with_beta(settings.beta, by_sample_size)(scored.objective)
+    reading = size and probes.read(swarm, scored.objective, size, settings)
+    size, rejects_step = step_size.decide(size, reading)
+    if rejects_step:
+        swarm = redrawn(swarm, swarm.buffer_consensus, settings.rule(size, at_start=True))
     else:
-        result = result.detach().clone() if isinstance(result, Tensor) else result
-        objective = Objective(
-            scoring.of_closure(run.scorer, settings, recording, Own(own)), settings, team, run.warner
+        consensus = weighted_mean(
+            swarm, weights.values, guard, settings.team.total if settings.is_split else list
         )
-    _step(run, settings, method, objective, (entry, left))
-    return result
+        swarm = updated(swarm, consensus, settings.rule(size), _spare(run))
+    if size and reading:
+        size = probes.place(state.swarm, swarm, size, reading, rejects_step, settings)
+    return State(swarm, size), Record(scored, weights, state.swarm, settings)
 
 
-def _step(
-    run: Run,
-    settings: Settings,
-    method: OptimizerMethod,
-    objective: Objective,
-    weights: tuple[list[Tensor], list[Tensor]] | None = None,
+def _score(run: Run, settings: Settings, recording: Recording, swarm: Swarm) -> Scored:
+    particles = Particles(recording.trace.inputs, recording.params, list(swarm.blocks.values()))
+    return _objective(
+        run, settings, swarm, run.scorer.score(recording, particles, settings.chunk_size), recording
+    )
+
+
+def _objective(
+    run: Run, settings: Settings, swarm: Swarm, scores: Scores, recording: Recording | None = None
+) -> Scored:
+    """Gives what is minimised: the losses of all processes, with their sign, plus Σ decay/2 · |Xⁱ|²."""
+    indices = list(settings.params)
+    reads = {indices[position]: row for position, row in scores.reads.items()}
+    losses, sets_weights = scores.losses, bool(recording and recording.tracer.entry_weights)
+    if settings.team.size > 1:
+        losses, reads, sets_weights = pooling.pooled(
+            run, settings, swarm, losses, reads, sets_weights, recording
+        )
+    objective = -losses if settings.maximize else losses
+    if any(settings.weight_decay.values()) and not settings.per_sample:
+        objective = objective + pooling.penalty(swarm, settings.weight_decay, settings.team)
+    return Scored(losses, objective, reads, sets_weights, scores.way, recording is not None)
+
+
+def _spare(run: Run) -> Swarm | None:
+    """Gives up the swarm before the last step, after completing any diagnostics that the user holds."""
+    if run.last is None:
+        return None
+    if run.described is not None:
+        described, run.described = weakref.ref(run.described), None
+        if (kept := described()) is not None:
+            kept._motion.begin()
+    run.last.before_is_whole = False
+    return run.last.before
+
+
+def _finished(
+    run: Run, settings: Settings, state: State, record: Record, recording: Recording | None = None
+) -> Callable[[], None]:
+    """Prepares the end of a step. What it returns cannot fail, and may be called twice."""
+    scored, swarm = record.scored, state.swarm
+    if len(scored.reads) < len(settings.params) or any(row is not None for row in scored.reads.values()):
+        state = refit.without_unused(state, record.before, scored.reads, settings)
+    if recording and scored.sets_weights and not run.asked:
+        state = refit.along_with_closure(settings, state, recording)
+    record.after, record.factor, described = (
+        (swarm := state.swarm),
+        state.size.factor if state.size else 1.0,
+        None,
+    )
+    weights = list(swarm.consensus.values())
+    if settings.in_place:  # The diagnostics cannot wait, since the old weights are about to be overwritten.
+        (described := record.describe())._motion.begin()
+        state = state._replace(
+            swarm=swarm.shifted_to({i: settings.params[i].detach() for i in settings.in_place})
+        )
+        record = None  # type: ignore[assignment]
+    if settings.team.size > 1:
+        pooling.wait_for_end(settings.team)
+    return partial(_commit, run, list(settings.params.values()), weights, state, record, described)
+
+
+def _commit(
+    run: Run, params: list[Tensor], weights: list[Tensor], state: State, record: Any, described: Any
 ) -> None:
-    """With a closure, `weights` are those before its ordinary call and after it."""
-    inner, team, homes = method.unwrapped, run.team(), settings.homes()
-    before = inner.swarm
-    inner.resources = Resources(team.total, run.spare, homes, objective.of_others if weights else None)
-
-    step(method, objective)
-
-    del inner.resources
-    _put_back(inner, before, objective.outcome.unused(settings))
-    if weights and objective.outcome.set_weights and not run.asked:  # The swarm goes along with the closure.
-        changes = zip(inner.swarm.consensus.items(), weights[0], team.mean(weights[1]), strict=True)
-        method.follow({i: x + (new.to(x) - old.to(x)) for (i, x), old, new in changes})
-    write(list(settings.params.values()), list(inner.swarm.consensus.values()))
-    record = Record(objective, settings, before, inner)
-    if homes:
-        inner.swarm = inner.swarm.shifted_to(homes)
-        record.settle(inner.swarm)
-    team.wait(Purpose.END)
-    run.commit(method, record)
+    with torch.no_grad():
+        _internals.copy_all(params, weights)
+    torch.clear_autocast_cache()  # It would go on serving low-precision copies of the old weights.
+    run.state, run.last, run.described, run.asked, run.consolidated = state, record, described, False, None
 
 
-def _put_back(method: SwarmMethod, before: Swarm, unused: dict[int, int | None]) -> None:
-    """Tensors, and rows of embeddings, that had no part in the loss would only wander."""
-    if not (unused and method.separable):
-        return
-    swarm = method.swarm.shifted_to({i: before.consensus[i] for i, row in unused.items() if row is None})
-    for index, row in unused.items():
-        if row is not None:
-            swarm.consensus[index][row] = before.consensus[index][row]
-            swarm.blocks[index].pin(row, before.consensus[index][row])
-    method.swarm = swarm
+def _check(run: Run, settings: Settings) -> None:
+    if settings.given is not run.checked or settings.params.keys() != run.state.swarm.shapes.keys():
+        run.check(settings)
+    if settings.team.size > 1:
+        pooling.agree(run, settings)
+
+
+def current(run: Run, settings: Settings) -> State:
+    """Gives the state as a step would find it now."""
+    run.check(settings)
+    if not settings.params:
+        raise ValueError(callers.FROZEN)
+    return followed(run, settings, list(settings.params.values()))
+
+
+def followed(run: Run, settings: Settings, weights: list[Tensor], in_place: Any = ()) -> State:
+    """Carries the swarm along with whatever has happened to the weights since the last step."""
+    state, tensors = run.state, dict(zip(settings.params, weights, strict=True))
+    if run.asked and tensors.keys() == state.swarm.shapes.keys():  # The model may hold a particle on trial.
+        return state
+    if state.variant is None and state.swarm.fits(tensors, settings.ranks, settings.share):
+        return state._replace(swarm=state.swarm.following(tensors, in_place))
+    return refit.refitted(state, settings, tensors)

@@ -1,7 +1,7 @@
 """Fits CBO into a Lightning Trainer, without importing Lightning.
 
 Lightning's closure can run only once, and for accumulated batches it runs outside `step`. So each call of
-`training_step` is recorded where the strategy makes it, and the swarm is scored by making those calls again.
+`training_step` is recorded where the strategy makes it, and the traces of those calls are joined.
 Only the Trainer's own parts are shadowed: the module stays as its author wrote it.
 """
 
@@ -15,12 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._closure.replay.quiet import lightning_modules
-from .._closure.replay.recording import Recording
+from .._loop.replay import lightning_modules
+from .._trace.recording import Recording
 from .._values import Closure, as_losses
 from .admission import SHARDED
 from .run import Run
-from .settings import Settings, read
+from .settings import Settings
 
 
 def _is_cbo(optimizer: Any) -> bool:
@@ -58,12 +58,10 @@ def _replay(module: Any, precision: Any, *args: Any) -> Any:
         return _loss(module.training_step(*args))
 
 
-def _total(batches: int, ordinary: list[Any], losses: list[Any]) -> Any:
+def _total(batches: int, first: list[Any], losses: list[Any]) -> Any:
     """The sum that Lightning would have differentiated. No particle may skip a batch that the model took."""
     terms = [
-        math.nan if loss is None else loss
-        for loss, own in zip(losses, ordinary, strict=True)
-        if own is not None
+        math.nan if loss is None else loss for loss, own in zip(losses, first, strict=True) if own is not None
     ]
     if len(terms) == batches == 1 or not terms:
         return terms[0] if terms else None
@@ -71,15 +69,16 @@ def _total(batches: int, ordinary: list[Any], losses: list[Any]) -> Any:
     return sum(wide[1:], wide[0]) / batches
 
 
-def _joined(ordinary: list[Any], losses: list[Any]) -> Any:
+def _samples(loss: Any) -> Tensor:
+    checked = as_losses(loss)
+    return loss if isinstance(loss, Tensor) else checked
+
+
+def _joined(first: list[Any], losses: list[Any]) -> Any:
     """With a loss for each sample, accumulated batches make one long batch."""
-    pairs = ((loss, own) for loss, own in zip(losses, ordinary, strict=True) if own is not None)
-    parts = [own * math.nan if loss is None else as_losses(loss) for loss, own in pairs]
+    pairs = ((loss, own) for loss, own in zip(losses, first, strict=True) if own is not None)
+    parts = [own * math.nan if loss is None else _samples(loss) for loss, own in pairs]
     return torch.cat(parts) if parts else None
-
-
-def _recording(settings: Settings) -> Recording:
-    return Recording(list(settings.params.values()), settings.per_sample)
 
 
 class _Recorder(_Shadow):
@@ -90,6 +89,7 @@ class _Recorder(_Shadow):
         self._strategy = strategy
         self._recording: Recording | None = None
         self._batch: Any = None  # The last one recorded.
+        self._losses: list[Any] = []  # Of its parts.
         self._stepping = False
 
     @property
@@ -99,30 +99,34 @@ class _Recorder(_Shadow):
     def _position(self) -> tuple[int, int]:
         return self.module.trainer.current_epoch, self.module.trainer.fit_loop.epoch_loop.batch_idx
 
-    def _open(self, settings: Callable[[], Settings]) -> Recording:
+    def _open(self, run: Run, settings: Callable[[], Settings]) -> Recording:
         """The recording that this batch belongs to. It begins anew where Lightning zeroes the gradients."""
         batches, position = self.module.trainer.accumulate_grad_batches, self._position()
         if self._recording is None or (position[1] % batches == 0 and position != self._batch):
-            self._recording = _recording(given := settings())
-            total = _joined if given.per_sample else partial(_total, batches)
-            self._recording.total = partial(total, self._recording.losses)
+            given, code = settings(), getattr(type(self.module).training_step, "__code__", None)
+            self._recording = run.scorer.recording(list(given.params.values()), given.per_sample, code)
+            self._losses = []
+            self._recording.join = partial(
+                _joined if given.per_sample else partial(_total, batches), self._losses
+            )
         return self._recording
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         optimizer = next(filter(_is_cbo, self._strategy.optimizers), None)
         if optimizer is None or not self.module.automatic_optimization:
             return self._method(*args, **kwargs)
-        recording = self._recording if self._stepping else self._open(partial(_settings, optimizer))
+        recording = self._recording if self._stepping else self._open(optimizer._run, optimizer._read)
         assert recording is not None
         self._batch, outputs = self._position(), []
 
-        def ordinary() -> Any:
+        def first_call() -> Any:
             outputs.append(self._method(*args, **kwargs))
-            return _loss(outputs[0])
+            return (
+                loss.clone() if isinstance(loss := _loss(outputs[0]), Tensor) else loss
+            )  # A hook may change it.
 
-        recording.record(
-            ordinary, partial(_replay, self.module, self._strategy.precision_plugin, *args), args
-        )
+        replayed = partial(_replay, self.module, self._strategy.precision_plugin, *args)
+        self._losses.append(recording.record(first_call, replayed, args))
         if not self._stepping:
             recording.pause()
         return outputs[0]
@@ -138,25 +142,21 @@ class _Recorder(_Shadow):
             return getattr(closure, "__name__", "") == "do_nothing_closure"
         return module.trainer.training
 
-    def begin(self, closure: Closure, settings: Settings) -> tuple[Recording, Closure]:
-        recording = self._open(lambda: settings)
+    def begin(self, run: Run, closure: Closure, settings: Settings) -> tuple[Recording, Closure]:
+        recording = self._open(run, lambda: settings)
         recording.retarget(list(settings.params.values()))
 
-        def ordinary() -> Any:
+        def first_call() -> Any:
             self._stepping = True
             try:
                 return closure()
             finally:
                 self.forget()
 
-        return recording, ordinary
+        return recording, first_call
 
     def forget(self) -> None:
-        self._recording, self._stepping = None, False
-
-
-def _settings(optimizer: Any) -> Settings:
-    return read(optimizer.param_groups, optimizer._run.scheme)
+        self._recording, self._losses, self._stepping = None, [], False
 
 
 def _refuse_what_cannot_work(strategy: Any) -> None:
@@ -188,8 +188,8 @@ def join(run: Run, strategy: Any) -> None:
         run.recorder = weakref.ref(recorder)
 
 
-def begin(run: Run, closure: Closure, settings: Settings) -> tuple[Recording, Closure, bool]:
-    """A step's recording; the ordinary call, which fills it; and whether that may give no loss."""
+def begin(run: Run, closure: Closure, settings: Settings, code: object) -> tuple[Recording, Closure]:
+    """Gives a step's recording, and the first call, which fills it."""
     replayed = closure
     if (
         isinstance(closure, partial)
@@ -197,10 +197,10 @@ def begin(run: Run, closure: Closure, settings: Settings) -> tuple[Recording, Cl
         and isinstance(closure.args[0], lightning_modules())
     ):
         module, _, replayed = closure.args  # Lightning has wrapped the closure in its hooks.
-        if run.recorder() is None:
+        if run.recorder is None or run.recorder() is None:
             join(run, module.trainer.strategy)  # type: ignore[attr-defined]
-    if (recorder := run.recorder()) is not None and recorder.is_behind(replayed):
-        recording, ordinary = recorder.begin(closure, settings)
-        return recording, ordinary, True
-    recording = _recording(settings)
-    return recording, partial(recording.record, closure, replayed), False
+        code = getattr(replayed, "__code__", code)
+    if run.recorder and (recorder := run.recorder()) is not None and recorder.is_behind(replayed):
+        return recorder.begin(run, closure, settings)
+    recording = run.scorer.recording(list(settings.params.values()), settings.per_sample, code)
+    return recording, partial(recording.record, closure, replayed)

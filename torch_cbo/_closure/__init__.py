@@ -1,1 +1,0 @@
-"""Particles in, losses out."""

@@ -1,1 +1,0 @@
-"""Makes a closure repeatable: notes what it changes, puts that back, and notices when it cannot."""

@@ -1,1 +1,0 @@
-"""The optimizer's side of per_sample=True: how each tensor trains, in which steps, and the scorer."""

@@ -1,0 +1,116 @@
+"""Which parameters form layers in the trace, and how those use their weights."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from .._optim.settings import Settings
+from .._trace.trace import Value
+from .layers import Layer
+from .products import Product, Uses
+from .rows import Layout, layouts
+
+_RISES = 0.5  # The correlation with the parameter, from which a transformed weight is taken to follow it.
+
+
+@dataclass(frozen=True)
+class Found:
+    """A layer and its calls. Its rows are not yet known to belong to the samples."""
+
+    layer: Layer
+    products: list[Product]
+    layouts: list[Layout]  # Those that fit its inputs. There are none if its output cannot take offsets,
+    obstacle: str  # and then this says why.
+    is_plain: bool  # Whether it is applied once, as it is, to one row for each loss.
+
+
+def find(settings: Settings, uses: Uses, counts: list[int]) -> tuple[list[Found], dict[int, str]]:
+    """Gives the layers; and, for any weight of a layer that must move as an ordinary swarm, the reason.
+
+    `counts` are the samples of each accumulated batch.
+    """
+    indices, params, origins = list(settings.params), list(settings.params.values()), uses.origins.of
+    used = {k: [p for p in products if counts[p.op.part]] for k, products in sorted(uses.products.items())}
+    used = {k: products for k, products in used.items() if products}
+    owners = Counter(bias for products in used.values() for bias in {origins.get(p.bias) for p in products})
+    feeding, found, reasons = 0, [], {}
+    for k, products in used.items():
+        feeding |= uses.sources.get(products[0].input, 0) & ~(1 << k)
+    for k, products in used.items():
+        (matrix, transposed), bias = applied_weight(params[k], products[0]), origins.get(products[0].bias)
+        if any(applied_weight(params[k], product)[1] != transposed for product in products[1:]):
+            reasons[indices[k]] = "it is applied both as it is and transposed"
+            continue
+        if (slope := _slope(params[k].T if transposed else params[k], matrix)) is None:
+            reasons[indices[k]] = "the weight that its layer applies does not rise with it"
+            continue
+        is_direct = bias is not None and all(
+            product.bias is uses.origins.inputs[bias] for product in products
+        )
+        has_bias = (
+            bias is not None
+            and owners[bias] == 1
+            and all(origins.get(product.bias) == bias for product in products)
+            and settings.move_together(indices[k], indices[bias])
+            and params[bias].shape[-1:] == (params[bias].numel(),) == matrix.shape[:1]
+            and not uses.has_other_use(bias, not is_direct)
+            and _slope(params[bias], cast(Value, products[0].bias).tensor) is not None
+        )
+        layer = Layer(
+            weight=indices[k],
+            bias=indices[bias] if bias is not None and has_bias else None,
+            width=len(matrix),
+            is_last=not feeding >> k & 1,
+            in_bias=has_bias and is_direct,
+            transposed=transposed,
+            slope=slope,
+        )
+        is_transformed = matrix.data_ptr() != params[k].data_ptr()
+        has_other_use = uses.has_other_use(k, is_transformed)
+        found.append(_described(layer, products, counts, has_other_use, is_transformed))
+    return found, reasons
+
+
+def _described(
+    layer: Layer, products: list[Product], counts: list[int], has_other_use: bool, is_transformed: bool
+) -> Found:
+    shapes = [(product.input.shape, counts[product.op.part]) for product in products]
+    fitting = [layout for layout in layouts(*shapes[0]) if all(layout.unflattened(*pair) for pair in shapes)]
+    obstacles = {
+        "it is a convolution": products[0].patches is not None,
+        "it also reaches the loss in another way": has_other_use,
+        "its input has no dimension for the samples": not fitting,
+    }
+    if obstacle := next((name for name, applies in obstacles.items() if applies), ""):
+        return Found(replace(layer, rows=0), products, [], obstacle, False)
+    parts = [part for part, count in enumerate(counts) if count]
+    is_once = [product.op.part for product in products] == parts
+    has_one_row = all(shape[:-1].numel() == count for shape, count in shapes)
+    return Found(layer, products, fitting, "", is_once and has_one_row and not is_transformed)
+
+
+def applied_weight(param: Tensor, product: Product) -> tuple[Tensor, bool]:
+    """Gives the weight of a product, with the outputs first; and whether the parameter has them last."""
+    matrix = (product.weight.tensor.T if product.transposed else product.weight.tensor).detach()
+    if matrix.dim() > 2 or matrix.shape[0] != matrix.shape[1]:
+        return matrix, matrix.shape != param.shape
+    # Functions of each element keep the order in memory, so that shows a transposition of a square matrix.
+    return matrix, (matrix.stride(0) < matrix.stride(1)) != (param.stride(0) < param.stride(1))
+
+
+def _slope(param: Tensor, applied: Tensor) -> float | None:
+    """Finds how fast the applied values grow with the parameter's: None if they do not, and 1 if unclear."""
+    if applied.data_ptr() == param.data_ptr():
+        return 1.0
+    x, y = (tensor.detach().reshape(-1).float() for tensor in (param, applied))
+    x, centered = x - x.mean(), y - y.mean()
+    xx, xy, yy = torch.stack([x @ x, x @ centered, centered @ centered]).tolist()
+    if not 0 < xx * yy < math.inf:
+        return 1.0
+    if 0 < xy < _RISES * math.sqrt(xx * yy):  # Where pruning or a threshold leaves 0, the others decide.
+        xx = float((x * (y != 0)) @ x)
+    return yy / xy if xy > 0 and xy >= _RISES * math.sqrt(xx * yy) else None

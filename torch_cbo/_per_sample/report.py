@@ -1,0 +1,44 @@
+"""Tells the user how each tensor trains, and why."""
+
+import weakref
+
+from torch import Tensor, nn
+
+from .layers import Layer
+
+_NO_LAYER = "it is not the weight or the bias of a linear layer or a convolution"
+
+
+class Report:
+    """It is worded only when it is read, and it keeps no model alive."""
+
+    def __init__(
+        self,
+        params: dict[int, Tensor],
+        modules: list[nn.Module],
+        layers: list[Layer],
+        reasons: dict[int, str],
+        period: int,
+    ) -> None:
+        self._params, self._modules = params, list(map(weakref.ref, modules))
+        self._layers, self._reasons, self._period = layers, reasons, period
+
+    def __call__(self) -> dict[str, str]:
+        layers = {index: layer for layer in self._layers for index in layer.tensors}
+        return {name: self._way(index, layers.get(index)) for index, name in self._names().items()}
+
+    def _names(self) -> dict[int, str]:
+        """Those in a module that holds all the tensors; or else their positions in the optimizer."""
+        for module in (module for reference in self._modules if (module := reference()) is not None):
+            names = {id(param): name for name, param in module.named_parameters()}
+            if all(id(param) in names for param in self._params.values()):
+                return {index: names[id(param)] for index, param in self._params.items()}
+        return {index: f"params[{index}]" for index in self._params}
+
+    def _way(self, index: int, layer: Layer | None) -> str:
+        if layer is not None and layer.rows:
+            rows = "" if layer.rows == 1 else f", with an offset for each of a sample's {layer.rows} rows"
+            return f"per sample{rows}"
+        way = "ordinary swarm" if layer is None else "weight offsets"
+        turn = "" if self._period == 1 else f", in one step of {self._period}"
+        return f"{way}{turn}: {self._reasons.get(index if layer is None else layer.weight, _NO_LAYER)}"

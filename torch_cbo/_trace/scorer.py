@@ -1,0 +1,199 @@
+"""Scores the particles in the fastest way that gives the plain loop's losses.
+
+There are three ways: the trace with kernels, the trace with vmap's rules alone, and the loop. A trace cannot
+see a value that left by raw memory or through another thread, so a sequence of operations that is new is
+audited in the loop.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import _memory, _process
+from .._checks import Warner
+from .._loop import scoring as looping
+from .._loop.audit import Audit, keep_outer_state
+from .._loop.loop import Loop, Particles
+from . import kernels, notices
+from .kernels.lookup import pooled_rows
+from .program import Kernels, Program, Unbatchable
+from .recording import PASSING, Recording
+from .trace import Op, Value, is_shared_with_numpy, leading_to
+
+_MEMORY_BYTES = 128 * 2**20  # All of a chunk's activations and weights, unless a device has more to spare.
+_LARGE_BYTES = 2**19  # An activation whose page faults are worth avoiding.
+_REGROWTH = 256  # Steps after which chunks that ran out of memory may double again.
+_SEQUENCES = 1024  # That are remembered.
+_LOOKUPS = F.embedding, F.embedding_bag, pooled_rows
+
+# The parameters that the losses depend on, by position. Each has its padding row, if it was only ever read
+# as an embedding that has one, and otherwise None.
+Reads = dict[int, int | None]
+
+
+class Scores(NamedTuple):
+    losses: Tensor  # (n,) or (n, B), in float64 on the CPU.
+    reads: Reads
+    way: str  # "batched" or "loop", then what it went without, and after a colon why.
+
+
+@dataclass
+class Verdict:
+    """What is known of one sequence of operations."""
+
+    is_audited: bool = False
+    handouts_are_audited: bool = False
+    no_kernels: str = ""  # Why they are not used,
+    no_trace: str = ""  # why the trace is not,
+    no_handouts: str = ""  # and why the loop is not handed the results of modules.
+    shares_state: bool = False  # Whether even what other threads may use must be put back.
+
+
+class Scorer:
+    """It belongs to one optimizer, and remembers what it has found out about that one's closures."""
+
+    def __init__(self, warner: Warner) -> None:
+        self.notices = notices.Notices(warner)
+        self._history = notices.History()
+        self._verdicts: dict[int, Verdict] = {}
+        self._codes: dict[
+            object, bool
+        ] = {}  # For the code of each closure: whether it has run a backward pass.
+        self._has_looped = True  # A first step expects the loop too, so that resuming is exact.
+        self._memory = self._steps = 0
+        self._largest_chunk, self._ran_out = (
+            math.inf,
+            0,
+        )  # Since memory ran out, and the step at which it did.
+
+    def recording(self, params: list[Tensor], per_sample: bool, code: object) -> Recording:
+        """Prepares the first call of a closure with this code."""
+        return Recording(
+            params, per_sample, code, self._has_looped, skips_insides=not self._codes.get(code, True)
+        )
+
+    def score(self, recording: Recording, particles: Particles, size: int | None) -> Scores:
+        """`size` is that of a chunk, or None to choose it."""
+        self._steps, code = self._steps + 1, recording.code
+        self._codes[code] = self._codes.get(code, False) or recording.tracer.differentiates
+        ops = leading_to(recording.trace.ops, [recording.value, *recording.tracer.exits])
+        reads = _reads(ops, recording.trace.inputs)
+        sequence = hash((code, *[op.func for op in ops], *reads, len(particles.blocks)))
+        if len(self._verdicts) >= _SEQUENCES:
+            self._verdicts, self._codes = {}, {code: self._codes[code]}
+        verdict = self._verdicts.get(sequence) or self._verdicts.setdefault(sequence, Verdict())
+        if verdict.shares_state:
+            recording.log.claim_shared()
+        try:
+            losses, way = self._batched(recording, particles, ops, verdict, size)
+        except Unbatchable as reason:
+            losses, way, reads = looping.score(self, recording, particles, verdict, size, str(reason), reads)
+        verdict.shares_state |= recording.log.has_shared
+        self._has_looped = way.startswith("loop")
+        all_tie, reads_all = torch.equal(losses[1:], losses[:-1]), len(reads) == len(recording.params)
+        if all_tie or not reads_all:
+            self.notices.check(recording, particles.blocks, reads, all_tie, self._history)
+        if reads_all:
+            self._history.computed = set(recording.trace.memories)
+        if not all_tie:
+            self._history.has_differed, self._history.tied_steps = True, 0
+        return Scores(losses, reads, way)
+
+    def _batched(
+        self, recording: Recording, particles: Particles, ops: list[Op], verdict: Verdict, size: int | None
+    ) -> tuple[Tensor, str]:
+        if reason := recording.tracer.escape or verdict.no_trace:
+            raise Unbatchable(reason)
+        if not recording.value.varies:
+            raise Unbatchable("its loss is no tensor that torch computed from the weights")
+        program = self.program(recording, particles, ops, [recording.value])
+        while True:
+            try:
+                (stack,) = self.run(program, particles, size, {} if verdict.no_kernels else kernels.KERNELS)
+                losses = stack.reshape(len(stack), *recording.loss.shape).cpu().double()
+                fault = (
+                    ""
+                    if verdict.is_audited
+                    else _process.scoped(_audit, recording, particles, losses, verdict)
+                )
+            except Unbatchable:
+                raise
+            except Exception as error:
+                fault = f"batching raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+                if verdict.no_kernels:  # It may be the fault of this batch, so the next is tried again.
+                    verdict.no_kernels = ""
+                    raise Unbatchable(fault) from None
+            if not fault:
+                return (
+                    losses,
+                    f"batched without kernels: {verdict.no_kernels}" if verdict.no_kernels else "batched",
+                )
+            if verdict.no_kernels:
+                verdict.no_trace = fault
+                raise Unbatchable(fault)
+            verdict.no_kernels = fault
+
+    def program(
+        self, recording: Recording, particles: Particles, ops: list[Op], outputs: list[Value]
+    ) -> Program:
+        return Program(ops, particles.values, outputs, particles.editor and particles.editor(recording.trace))
+
+    def run(self, program: Program, particles: Particles, size: int | None, table: Kernels) -> list[Tensor]:
+        """Runs a program in chunks, which are halved for a while if memory runs out."""
+        blocks, device = particles.blocks, particles.values[0].device
+        if not self._memory:  # An accelerator gives half of what is free, since the need is only an estimate.
+            free = None if device.type == "cpu" else _memory.free(device)
+            self._memory = _MEMORY_BYTES if free is None else max(free // 2, 1)
+        if self._steps - self._ran_out >= _REGROWTH:
+            self._largest_chunk, self._ran_out = 2 * self._largest_chunk, self._steps
+        size = size or program.chunk_size(blocks, self._memory, kernels.FACTORING if table else ())
+        while size := int(min(size, self._largest_chunk, len(blocks[0]))):
+            if program.largest * size > _LARGE_BYTES:
+                _process.keep_freed_memory()
+            try:
+                return program.run(blocks, size, table)
+            except Exception as error:
+                if not _memory.has_run_out(error):
+                    raise
+            size = 2 ** (size - 1).bit_length() // 2
+            self._largest_chunk, self._ran_out = max(size, 1), self._steps
+        raise Unbatchable("even a batch of one particle ran out of memory")
+
+
+def _reads(ops: list[Op], inputs: list[Value]) -> Reads:
+    positions, reads = {value: position for position, value in enumerate(inputs)}, Reads()
+    for op in ops:
+        for value in op.inputs:
+            if value in positions:
+                row = op.kwargs.get("padding_idx") if op.func in _LOOKUPS and value is op.args[1] else None
+                row = None if row is None else row % value.shape[0]
+                reads[positions[value]] = row if reads.get(positions[value], row) == row else None
+    return reads
+
+
+def _audit(recording: Recording, particles: Particles, losses: Tensor, verdict: Verdict) -> str:
+    """Says what is wrong with the losses, if anything is."""
+    is_exposed = any(map(is_shared_with_numpy, recording.params))
+    if (
+        recording.finder.iterators and not is_exposed
+    ):  # More calls could take batches that are never given back.
+        verdict.is_audited = True
+        return ""
+    keep_outer_state(loop := Loop(recording, particles))
+    audit = Audit(loop, losses)
+    try:
+        # Equal losses are what a trace would give if the weights reached the loss only through NumPy.
+        wrong = audit.wrong(checks_all=audit.all_tie and is_exposed)
+    except Exception:  # A closure that cannot be called again shows nothing.
+        wrong = None
+    if not wrong:
+        verdict.is_audited = wrong is None or not (audit.all_tie and is_exposed)
+        return ""
+    fault = "batching changed a loss from {:.6g} to {:.6g}".format(*wrong[0])
+    if len(wrong) == 1 and not audit.all_tie:  # One may be chance, so the next step is audited again.
+        raise Unbatchable(fault + PASSING)
+    return fault
