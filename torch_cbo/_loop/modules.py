@@ -15,7 +15,7 @@ from .. import _internals, _process
 from .._trace.trace import Value, is_plain
 from .._trace.tracer import Tracer
 from .finder import Finder
-from .undo_log import Snapshot, Stream, UndoLog
+from .undo_log import Snapshot, Stream, UndoLog, is_same
 
 _MOST_BYTES = 128 * 2**20  # Of the frozen results, and again of all the particles' others.
 _DEEPEST = 8  # Calls inside one another that are tried, since each costs a pass over all its parts.
@@ -58,10 +58,13 @@ class Result(NamedTuple):
 
 
 class ModuleCalls:
-    """Calls are numbered in the order in which they begin."""
+    """Calls are numbered in the order in which they begin.
 
-    def __init__(self, tracer: Tracer) -> None:
-        self._tracer, self._depth = tracer, 0
+    `frozen` has the ids of the modules whose last call was frozen. The calls inside those are not noted.
+    """
+
+    def __init__(self, tracer: Tracer, frozen: set[int]) -> None:
+        self._tracer, self._frozen, self._depth = tracer, frozen, 0
         self._called: list[nn.Module] = []
         self._results: dict[int, Result] = {}
         self._bytes = 0
@@ -77,11 +80,13 @@ class ModuleCalls:
             finder = Finder(state := UndoLog())
             finder.own(module)
             start = len(self._called) - 1, len(tracer.log.made), len(tracer.writes)
-            self._depth += 1
+            depth = self._depth
+            self._depth = _DEEPEST if id(module) in self._frozen else depth + 1
+            self._frozen.discard(id(module))
             try:
                 output = plain(module, *args, **kwargs)
             finally:
-                self._depth -= 1
+                self._depth = depth
             is_tidy = not (finder.iterators or any(map(_internals.has_forward_hooks, finder.modules)))
             if is_tidy and all(
                 isinstance(p, Stream) or p.holds(first) for p, first, _ in state.entries.values()
@@ -117,9 +122,7 @@ class ModuleCalls:
         if values and (len(set(keys)) < len(keys) or not all(map(Tensor.is_contiguous, tensors))):
             return  # The particles' results would not be laid out, or share memory, as these do.
         streams = {
-            key: now
-            for key, now in log.now(Stream).items()
-            if not log.entries[key].place.holds(log.entries[key].first)
+            key: now for key, now in log.now(Stream).items() if not is_same(log.entries[key].first, now)
         }
         tensors, written = [t.detach() for t in tensors], [(b, b.detach().clone()) for b in buffers]
         result = Result(
@@ -139,6 +142,7 @@ class ModuleCalls:
                     self._bytes -= 0 if self._results[k].values else self._results[k].nbytes
                     del self._results[k]
             self._results[number] = result
+            self._frozen.update(() if values else [id(module)])
             self._bytes += 0 if values else result.nbytes
 
     def usable(self, n_particles: int) -> dict[int, Result]:
@@ -151,36 +155,35 @@ class ModuleCalls:
                 return 0 < needed <= _MOST_BYTES
             return all(last_write.get(self._tracer.trace.key(t), -1) < result.writes for t in result.tensors)
 
-        return {number: result for number, result in self._results.items() if is_usable(result)}
+        usable = {number: result for number, result in self._results.items() if is_usable(result)}
+        self._frozen -= {id(self._called[number]) for number in self._results.keys() - usable.keys()}
+        return usable
 
     def hand_out(self, results: dict[int, Result], stacks: dict[Value, Tensor]) -> Callable[[int], None]:
         """Stands in for these calls until the scope ends. What it returns begins the replay of a particle."""
         plain, log = _process.original(nn.Module, _internals.MODULE_CALL), self._tracer.log
-        number = particle = 0
+        number, rows = 0, dict[Value, Tensor]()
 
-        def begin(row: int) -> None:
-            nonlocal number, particle
-            number, particle = 0, row
+        def begin(particle: int) -> None:
+            """Copies its rows before the replay, inside which each operator costs more."""
+            nonlocal number
+            number = 0
+            rows.clear()
+            for value, stack in stacks.items() if particle >= 0 else ():  # The model's weights have no row.
+                rows[value] = stack[particle].clone(memory_format=torch.contiguous_format)
 
         def call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
             nonlocal number
-            result, number = (
-                results.get(number) if self._called[number : number + 1] == [module] else None,
-                number + 1,
-            )
-            if result is None or (result.values and particle < 0):  # The model's own weights have no row.
+            result = results.get(number) if self._called[number : number + 1] == [module] else None
+            number += 1
+            if result is None or (result.values and not rows):
                 return plain(module, *args, **kwargs)
             number = result.end
             log.restore(result.streams, result.streams)
             for buffer, value in result.buffers:
                 buffer.detach().copy_(value)
-            if result.values is None:
-                return _rebuilt(result.form, map(Tensor.detach, result.tensors))
-            rows = (
-                stacks[value][particle].clone(memory_format=torch.contiguous_format)
-                for value in result.values
-            )
-            return _rebuilt(result.form, rows)
+            tensors = map(rows.get, result.values) if result.values else map(Tensor.detach, result.tensors)
+            return _rebuilt(result.form, tensors)
 
         _process.override(nn.Module, _internals.MODULE_CALL, call)
         return begin

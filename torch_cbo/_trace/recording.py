@@ -38,7 +38,7 @@ class Part(NamedTuple):
 class Recording:
     """The first call may come in parts, one for each accumulated batch. `join` then makes one loss of theirs.
 
-    `expects_loop` notes the results of modules, for the loop. `skips_insides` is as for `Tracer`.
+    With `frozen`, `ModuleCalls` notes the results of modules for the loop. `skips_insides` is as for `Tracer`.
     """
 
     loss: Tensor  # () or, with a loss for each sample, (B,); and its value in the trace.
@@ -49,7 +49,7 @@ class Recording:
         params: list[Tensor],
         per_sample: bool = False,
         code: object = None,
-        expects_loop: bool = False,
+        frozen: set[int] | None = None,
         skips_insides: bool = True,
     ) -> None:
         self.params, self.per_sample, self.code = params, per_sample, code
@@ -63,7 +63,7 @@ class Recording:
         self.finder.global_generators()
         self.trace = Trace(params, keeps_tensors=per_sample)
         self.tracer = Tracer(params, self.trace, self.log, skips_insides)
-        self.calls = ModuleCalls(self.tracer) if expects_loop else None
+        self.calls = None if frozen is None else ModuleCalls(self.tracer, frozen)
         self.after: Snapshot = {}  # The state that the first call left, once a replay has needed it.
         self._paused: Snapshot = {}
         self._thread = threading.get_ident()

@@ -64,6 +64,7 @@ class Scorer:
             object, bool
         ] = {}  # For the code of each closure: whether it has run a backward pass.
         self._has_looped = True  # A first step expects the loop too, so that resuming is exact.
+        self._frozen: set[int] = set()
         self._memory = self._steps = 0
         self._largest_chunk, self._ran_out = (
             math.inf,
@@ -72,9 +73,8 @@ class Scorer:
 
     def recording(self, params: list[Tensor], per_sample: bool, code: object) -> Recording:
         """Prepares the first call of a closure with this code."""
-        return Recording(
-            params, per_sample, code, self._has_looped, skips_insides=not self._codes.get(code, True)
-        )
+        frozen = self._frozen if self._has_looped else None
+        return Recording(params, per_sample, code, frozen, skips_insides=not self._codes.get(code, True))
 
     def score(self, recording: Recording, particles: Particles, size: int | None) -> Scores:
         """`size` is that of a chunk, or None to choose it."""
