@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import BATCHED, flat, last_losses, probe, put, way
+from helpers import BATCHED, LOOP, check, data, flat, last_losses, probe, put, small_net, way
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -169,3 +169,24 @@ def test_programs_in_which_a_value_leaves_torch(start, middle, end, swarm):
 def test_each_instruction_on_an_activation(name):
     optimizer = compare([(name, 0, 0, 1), (name, 2, 0, 4)], {})
     assert name in LEAVING or way(optimizer) == BATCHED
+
+
+def with_a_way_out(h):
+    try:
+        return torch.linalg.cholesky(h.T @ h - 0.25 * torch.eye(3)).sum()
+    except torch.linalg.LinAlgError:
+        return 100 + 0 * h.sum()
+
+
+def with_its_own_scale(h):
+    return (
+        torch.quantize_per_tensor_dynamic(h.detach(), torch.qint8, False).int_repr().float().mean() + h.sum()
+    )
+
+
+@pytest.mark.filterwarnings("ignore:CBO runs", "ignore:.*quantize")
+@pytest.mark.parametrize("loss", [with_a_way_out, with_its_own_scale])
+def test_the_trace_itself_knows_when_it_does_not_hold(loss, monkeypatch):
+    monkeypatch.setattr(Audit, "wrong", lambda *args, **kwargs: [])
+    model, (x, _) = small_net(), data(count=12)
+    check(model.parameters(), lambda: loss(model(x)), lr=0.5, path=LOOP)

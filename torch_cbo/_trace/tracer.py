@@ -200,7 +200,11 @@ class Tracer(_internals.DispatchMode):
             self._before_write(tensor, elements=not traits.moves_tensor)
         draw = self._before_draw(func, args, kwargs) if traits.draws else None
 
-        result = self.draw(draw, func, args, kwargs) if draw else func(*args, **kwargs)
+        try:
+            result = self.draw(draw, func, args, kwargs) if draw else func(*args, **kwargs)
+        except Exception:  # The closure may catch it, and take another way.
+            self._leave([] if traits.is_view else tensors, "it catches an error that depends on the weights")
+            raise
 
         results = list(result) if isinstance(result, (list, tuple)) else [result]
         results = [None if any(each is tensor for tensor in written) else each for each in results]
@@ -261,6 +265,8 @@ class Tracer(_internals.DispatchMode):
             op.is_check, op.obstacle = False, op.obstacle or self._reporting()
         elif op.is_check:
             self.exits += varying
+        if traits.name.startswith("quantize_per") and (len(varying) > 1 or "dynamic" in traits.name):
+            op.obstacle = "it makes a quantized tensor whose scale depends on the weights"
         if traits.name == "native_dropout":  # Its mask is a constant.
             op = trace.op(general.dropped, (tensors[0], result[1], op.args[1] if op.draw else 0), {})
             results = results[:1]
