@@ -38,7 +38,7 @@ class Part(NamedTuple):
 class Recording:
     """The first call may come in parts, one for each accumulated batch. `join` then makes one loss of theirs.
 
-    With `frozen`, `ModuleCalls` notes the results of modules for the loop. `skips_insides` is as for `Tracer`.
+    With `frozen`, `ModuleCalls` notes the results of modules for the loop. See `Tracer` for `skips_insides`.
     """
 
     loss: Tensor  # () or, with a loss for each sample, (B,); and its value in the trace.
