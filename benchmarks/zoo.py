@@ -94,14 +94,13 @@ def device_peaks(name: str, device: str) -> list[str]:
 
 
 def rows(names: list[str], memory: bool, device: str, seconds: float) -> Iterator[list[str]]:
+    if device != "cpu" or not memory:
+        for name in names:
+            yield timed(name, device, seconds) + (device_peaks(name, device) if memory else [])
+        return
     with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
         for name in names:
-            if not memory:
-                yield timed(name, device, seconds)
-            elif device == "cpu":
-                yield [*pool.apply(timed, (name, device, seconds)), *pool.apply(peaks, (name,))]
-            else:
-                yield [*timed(name, device, seconds), *device_peaks(name, device)]
+            yield [*pool.apply(timed, (name, device, seconds)), *pool.apply(peaks, (name,))]
 
 
 if __name__ == "__main__":
