@@ -41,13 +41,16 @@ class Watcher(Tracer):
 
     def draw(self, draw: Draw, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """Once other threads have run, torch's own generator is theirs, and a copy repeats the draws."""
-        if not (draw.is_global and self.log.threads):
+        if not self._is_shared(draw):
             return func(*args, **kwargs)
         if (state := self.log.tape("draws").take()) is not None:
             self._private.set_state(state)
         if TORCH in self.log.claimed or not self.log.others_have_run():
             return func(*args, **kwargs)
-        return func.overloadpacket(*args, **kwargs | {"generator": self._private})
+        if draw.is_global:
+            return func.overloadpacket(*args, **kwargs | {"generator": self._private})
+        with draw.generator.rewound(self._private.get_state()):  # This operator takes no generator.
+            return func(*args, **kwargs)
 
     def _attribute(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         is_muted = not self._has_gradients and func in (_GRAD.__get__, _GRAD.__set__)

@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 
 from .. import _internals
 from .._internals import DISPATCH_MODES, FUNCTION_MODES
-from .._loop.undo_log import Generator, UndoLog
+from .._loop.undo_log import TORCH, Generator, UndoLog
 from . import kernels
 from .kernels import general
 from .trace import Op, Trace, Value, is_plain, tensors_in
@@ -300,10 +300,12 @@ class Tracer(_internals.DispatchMode):
             generator, generator.read(), own == torch.device("cpu") and _internals.takes_generator(func)
         )
 
+    def _is_shared(self, draw: Draw) -> bool:
+        """Other threads may draw from torch's generator too, and then the loop cannot simply rewind it."""
+        return bool(self.log.threads) and draw.generator is self.log.entries[TORCH].place
+
     def draw(self, draw: Draw, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        if (
-            draw.is_global and self.log.threads
-        ):  # Those may draw too, and then the loop cannot rewind to here.
+        if self._is_shared(draw):
             self.log.tape("draws").add(draw.state)
         return func(*args, **kwargs)
 
