@@ -15,7 +15,7 @@ from .. import _internals, _process
 from .._trace.trace import Value, is_plain
 from .._trace.tracer import Tracer
 from .finder import Finder
-from .undo_log import Snapshot, Stream, UndoLog, is_same
+from .undo_log import Snapshot, Stream, UndoLog
 
 _MOST_BYTES = 128 * 2**20  # Of the frozen results, and again of all the particles' others.
 _DEEPEST = 8  # Calls inside one another that are tried, since each costs a pass over all its parts.
@@ -121,9 +121,7 @@ class ModuleCalls:
         values = None if trace.memories.keys().isdisjoint(keys) else list(map(trace.value, tensors))
         if values and (len(set(keys)) < len(keys) or not all(map(Tensor.is_contiguous, tensors))):
             return  # The particles' results would not be laid out, or share memory, as these do.
-        streams = {
-            key: now for key, now in log.now(Stream).items() if not is_same(log.entries[key].first, now)
-        }
+        streams = log.moved(Stream)
         tensors, written = [t.detach() for t in tensors], [(b, b.detach().clone()) for b in buffers]
         result = Result(
             _rebuilt(output, iter(tensors)),

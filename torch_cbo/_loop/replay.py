@@ -13,7 +13,7 @@ from .._trace.recording import Recording
 from .._trace.trace import Trace
 from .._trace.tracer import Draw, Tracer
 from . import padding
-from .undo_log import TORCH, Generator, UndoLog, is_same
+from .undo_log import TORCH, Generator, UndoLog
 
 T = TypeVar("T")
 _GRAD: Any = Tensor.grad
@@ -72,9 +72,8 @@ class Replays:
         recording.after = recording.after or log.now()
         _process.at_exit(partial(log.restore, recording.after))
         if log.threads and not log.others_have_run():  # They get rewound, and a thread may wake after that.
-            for key, state in log.now(Generator).items():
-                if not is_same(log.entries[key].first, state):
-                    _process.at_exit(partial(log.entries[key].place.write, state))
+            for key, state in log.moved(Generator).items():
+                _process.at_exit(partial(log.entries[key].place.write, state))
         _process.before_modules(recording.meet)
         if "padding" in log.entries:
             padding.keep_zeros(log.tape("padding"))

@@ -342,6 +342,10 @@ class UndoLog:
             key: entry.place.read() for key, entry in self.entries.items() if isinstance(entry.place, kind)
         }
 
+    def moved(self, kind: Any) -> Snapshot:
+        """Gives the present state of those streams of this kind that are no longer where they were first."""
+        return {key: now for key, now in self.now(kind).items() if not is_same(self.entries[key].first, now)}
+
     def others_have_run(self) -> bool:
         return bool(self.threads and self.threads.may_have_run())
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._core.swarm import Swarm, flatten
 from .._host import all_to_host
 from .._trace.recording import Recording
+from .._trace.scorer import Reads
 from .._values import as_float64, write
 from .messages import Purpose
 from .processes import Team
@@ -19,8 +20,6 @@ from .settings import Settings
 
 _SAMPLED = 2**16  # Entries of a tensor.
 _TOLERANCE = 1e-4
-
-Reads = dict[int, int | None]
 
 
 def _checksum(tensors: Iterable[Tensor]) -> list[float]:
