@@ -1,9 +1,14 @@
-"""The size that the optimizer finds for itself, against the best of a grid of fixed lrs, on unlike tasks."""
+"""The size that the optimizer finds for itself, against the best of a grid of fixed lrs, on unlike tasks.
+
+With --default, it compares the default with per_sample=False instead, in equal time.
+"""
 
 import json
 import math
 import statistics
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,7 +34,7 @@ def run(name: str, data: str, seed: int, lr: float | None, cosine: bool = False)
     """The held-out result at the start, at its worst, and at the end."""
     torch.manual_seed(seed)
     task = TASKS[name](data)
-    optimizer = CBO(task.params, lr, seed=seed, **task.settings)
+    optimizer = CBO(task.params, lr, seed=seed, **{"per_sample": False, **task.settings})
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: 1 - 0.9 * cosine * math.sin(math.pi / 2 * step / task.steps) ** 2
     )
@@ -91,15 +96,50 @@ def row(name: str, data: str, seeds: list[int], cosine: bool, cache: Path | None
     return [name, *figures, f"{(start - end) / gain:.1%}" if gain > 0 else "no fixed lr gains"]
 
 
+@torch.no_grad()
+def in_equal_time(name: str, data: str, seed: int) -> list[float]:
+    """Gives the result at the start, the default's, that of per_sample=False, and the default's steps."""
+    tasks, optimizers, seconds, steps = [], [], [0.0, 0.0], [0, 0]
+    for per_sample in (None, False):
+        torch.manual_seed(seed)
+        tasks.append(task := TASKS[name](data))
+        optimizers.append(CBO(task.params, seed=seed, **task.settings | {"per_sample": per_sample}))
+    start = float(task.held_out())
+    while steps[1] < task.steps:
+        k, began = int(seconds[1] <= seconds[0]), time.perf_counter()  # The one that is behind goes on.
+        with suppress(FloatingPointError):
+            optimizers[k].step(partial(lambda *batch: tasks[k].loss(*batch).mean(), *tasks[k].batch()))
+        seconds[k] += time.perf_counter() - began if steps[k] else 1e-9  # The first pays for imports.
+        steps[k] += 1
+    return [start, *(float(task.held_out()) for task in tasks), steps[0] / steps[1]]
+
+
+def default_row(name: str, data: str, seeds: list[int]) -> list[str]:
+    *results, steps = map(statistics.fmean, zip(*(in_equal_time(name, data, s) for s in seeds), strict=True))
+    return [name, *(f"{result:.4g}" for result in results), f"{steps:.0%}"]
+
+
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--tasks", nargs="+", choices=TASKS, default=list(SMALL))
     options.add_argument("--seeds", type=int, nargs="+", default=[10, 11, 12])
     options.add_argument("--cosine", action="store_true", help="anneal every run to a tenth")
     options.add_argument("--cache", type=Path, help="a JSON file that keeps the results of fixed lrs")
+    options.add_argument("--default", action="store_true", help="compare it with per_sample=False")
     args = options.parse_args()
     torch.set_num_threads(1)
-    table(
-        ["task", "start", "lr=0.06", "best fixed lr", "which is", "no lr", "its worst", "share of the gain"],
-        (row(name, args.data, args.seeds, args.cosine, args.cache) for name in args.tasks),
-    )
+    if args.default:
+        header = ["task", "start", "default", "per_sample=False", "the default's share of its steps"]
+        table(header, (default_row(name, args.data, args.seeds) for name in args.tasks))
+    else:
+        header = [
+            "task",
+            "start",
+            "lr=0.06",
+            "best fixed lr",
+            "which is",
+            "no lr",
+            "its worst",
+            "share of the gain",
+        ]
+        table(header, (row(name, args.data, args.seeds, args.cosine, args.cache) for name in args.tasks))

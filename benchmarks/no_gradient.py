@@ -7,7 +7,7 @@ from typing import Any
 
 import peers
 import torch.nn.functional as F
-from common import MODELS, Trainer, cbo, digits, mnist, parser, table, train
+from common import MODELS, Trainer, cbo, mnist, parser, table, train
 from hard_networks import NETWORKS, Chain
 from polystep import HybridSubspace, ParamLayout, PolyStepOptimizer
 from torch import Tensor, nn
@@ -81,7 +81,7 @@ POLYSTEP: dict[str, dict[str, Any]] = {
     "spiking": {**WIDE, "size": 256, "step_radius": 48.0},  # It warns against a schedule here.
     "hard-experts": {**WIDE, "size": 256},
 }
-SHARED = {"floor": 0.02, "smoothing": digits.SMOOTHING}  # By ours and the surrogate gradient.
+SHARED = {"floor": 0.02, "smoothing": 0.1}  # By ours and the surrogate gradient.
 OURS = {"per_sample": True, "n_particles": 64, **SHARED}
 # Where 64 particles end more than a point behind the surrogate gradient. Chosen on the validation split.
 LARGER: dict[str, dict[str, Any]] = {

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import peers
-from common import MODELS, cbo, digits, mnist, parser, table, train
+from common import MODELS, cbo, mnist, parser, table, train
 from hard_networks import NETWORKS
 from torch import nn
 
@@ -22,7 +22,7 @@ def frozen(name: str) -> nn.Module:
 MODELS.update(NETWORKS)
 MODELS.update({f"{name}, frozen filters": partial(frozen, name) for name in ("cnn", "wide-cnn")})
 SEEDS = range(3)
-LONG = {"seconds": 160, "shift": 1, "floor": 0.003, "smoothing": digits.SMOOTHING, "n_particles": 64}
+LONG = {"seconds": 160, "shift": 1, "floor": 0.003, "smoothing": 0.1, "n_particles": 64}
 SHORT = {"n_particles": 64, "lr": 0.15, "batch": 256}  # Chosen on the validation split.
 RUNS: dict[str, tuple[list[str], dict[str, Any]]] = {
     "defaults": (["mlp128"], {"steps": 3000}),

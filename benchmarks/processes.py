@@ -33,7 +33,7 @@ def compare(name: str, rank: int) -> list[list[str]]:
     x, y, model = torch.randn(128, 1, 28, 28), torch.randint(10, (128,)), MODELS[name]()
 
     def step(mode: str | None, *batch: torch.Tensor) -> Callable[[], object]:
-        return partial(cbo(MODELS[name](), distributed=mode).step, *batch, 1.0)
+        return partial(cbo(MODELS[name](), distributed=mode, per_sample=False).step, *batch, 1.0)
 
     @torch.no_grad()
     def passes(count: int) -> None:

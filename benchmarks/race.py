@@ -23,11 +23,6 @@ OURS: dict[str, dict[str, Any]] = {
     "mlp": {"rank": 1, "n_particles": 256, "lr": 0.08},
     "cnn": {"n_particles": 64, "batch": 32, "lr": 0.1},
 }
-PER_SAMPLE: dict[str, dict[str, Any]] = {
-    "linear": {"per_sample": True, "n_particles": 20, "batch": 256},
-    "mlp": {"per_sample": True},
-    "cnn": {"per_sample": True},
-}
 CBXPY = {
     "linear": {"n": 50, "noise": 0.01, "batch": 256},
     "mlp": {"n": 24, "noise": 0.01, "batch": 512},
@@ -43,9 +38,9 @@ PGPE = {
 def entries(name: str) -> dict[str, tuple[Callable[..., Trainer], float, dict[str, Any]]]:
     """Each method, the seconds that its schedule spans, and its settings."""
     return {
-        "torch_cbo, 12 s": (cbo, 12, OURS[name]),
-        "torch_cbo per sample, 3 s": (cbo, 3, PER_SAMPLE[name]),
-        "torch_cbo per sample, 12 s": (cbo, 12, PER_SAMPLE[name]),
+        "torch_cbo, 3 s": (cbo, 3, {}),
+        "torch_cbo, 12 s": (cbo, 12, {}),
+        "torch_cbo with per_sample=False, 12 s": (cbo, 12, {"per_sample": False, **OURS[name]}),
         PEERS[0]: (peers.cbxpy_notebook, 60, {"batch": 64}),
         PEERS[1]: (peers.cbxpy_tuned, 60, CBXPY[name]),
         PEERS[2]: (peers.pgpe, 60, PGPE[name]),
@@ -75,7 +70,7 @@ def verdict(name: str, curves: dict[str, Curve]) -> list[str]:
     peer = max(PEERS, key=lambda label: curves[label][-1][1])
     mark = curves[peer][-1][1]
     cells = []
-    for kind in ("torch_cbo,", "torch_cbo per sample"):
+    for kind in ("torch_cbo,", "torch_cbo with"):
         ours = (point for label in curves if label.startswith(kind) for point in curves[label])
         reached = min((seconds for seconds, accuracy in ours if accuracy >= mark), default=None)
         cells.append("not within 12 s" if reached is None else f"{reached:.2f} s")
@@ -87,7 +82,7 @@ def race(data: Data, picture: Path) -> None:
     header = ["model", "method", "seconds", "mean accuracy", "range"]
     table(header, (row for name, curves in results.items() for row in rows(name, data, curves)))
     table(
-        ["model", "best peer", "its accuracy at 60 s", "we reach it in", "per sample"],
+        ["model", "best peer", "its accuracy at 60 s", "we reach it in", "with per_sample=False"],
         (verdict(*r) for r in results.items()),
     )
     figure, panels = plt.subplots(1, 3, figsize=(11, 4), sharey=True, layout="constrained")

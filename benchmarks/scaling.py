@@ -26,7 +26,7 @@ def measure(hidden: int, batch: int, settings: dict[str, Any]) -> tuple[int, flo
     model = nn.Sequential(nn.Linear(784, hidden), nn.ReLU(), nn.Linear(hidden, 10))
     x, y = torch.randn(batch, 784), torch.randint(10, (batch,))
     F.cross_entropy(model(x), y)
-    before, trainer = peak_mib(), cbo(model, **settings)
+    before, trainer = peak_mib(), cbo(model, per_sample=False, **settings)
     time = Turns({0: lambda: trainer.step(x, y, 1.0)}, 2).milliseconds(0)
     return sum(p.numel() for p in model.parameters()), time, peak_mib() - before
 

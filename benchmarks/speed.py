@@ -40,13 +40,14 @@ def rows(name: str) -> Iterator[list[str]]:
     steps = {
         "CBXpy, vmap": stepper(peers.cbxpy_bare(MODELS[name]())),
         "CBXpy, a loop": stepper(peers.cbxpy_bare(MODELS[name](), loop=True)),
-        "defaults": ours(),
+        "per_sample=False": ours(per_sample=False),
+        "the default": ours(),
         "like for like: independent Gaussian noise": ours(noise="independent"),
-        "bfloat16 autocast": in_bfloat16(ours()),
+        "bfloat16 autocast": in_bfloat16(ours(per_sample=False)),
     }
     if name != "cnn":
         steps["the same arithmetic by hand"] = stepper(by_hand(MODELS[name]()))
-        steps["rank=1, N=512"] = ours(rank=1, n_particles=512)
+        steps["rank=1, N=512"] = ours(rank=1, n_particles=512, per_sample=False)
     square = torch.randn(1024, 1024)
     turns = Turns({**steps, "product": lambda: square @ square}, 50 if name == "cnn" else 20)
     product = 2 * 1024**3
@@ -57,14 +58,14 @@ def rows(name: str) -> Iterator[list[str]]:
     for label in steps:
         share = (
             f"{plain / product * turns.ratio('product', label):.0%} of {rate / 1e6:.0f} GFLOP/s"
-            if label in (peer, "defaults")
+            if label in (peer, "per_sample=False")
             else ""
         )
         yield [name, label, f"{turns.milliseconds(label):.1f}", f"{turns.ratio(peer, label):.1f}×", share]
 
 
 def against_cbxpy(name: str) -> list[str]:
-    trainers = {"theirs": peers.cbxpy_bare(MODELS[name]()), "ours": cbo(MODELS[name]())}
+    trainers = {"theirs": peers.cbxpy_bare(MODELS[name]()), "ours": cbo(MODELS[name](), per_sample=False)}
     turns = Turns({key: stepper(trainer) for key, trainer in trainers.items()}, 5)
     return [*(f"{turns.milliseconds(key):.1f}" for key in trainers), f"{turns.ratio(*trainers):.1f}×"]
 
@@ -80,7 +81,7 @@ def compiled_rows() -> Iterator[list[str]]:
 
         torch.compiler.reset()
         score = partial(torch.compile(torch.vmap(loss)), stacks)
-        turns = Turns({"compiled": score, "ours": stepper(cbo(MODELS[name]()))}, 5)
+        turns = Turns({"compiled": score, "ours": stepper(cbo(MODELS[name](), per_sample=False))}, 5)
         yield [name, *(f"{turns.milliseconds(key):.1f}" for key in ("compiled", "ours"))]
 
 
@@ -90,7 +91,7 @@ def main() -> None:
     # time on page faults, as it does in a short script. The main table has both sides past that point.
     fresh = {name: against_cbxpy(name) for name in ("linear", "mlp")}
     table(
-        ["in a fresh process", "CBXpy (ms)", "defaults (ms)", "speed"],
+        ["in a fresh process", "CBXpy (ms)", "per_sample=False (ms)", "speed"],
         ([n, *row] for n, row in fresh.items()),
     )
     torch.empty(31 * 2**20, dtype=torch.uint8)

@@ -18,7 +18,7 @@ from torch_cbo import CBO
 
 def optimizer_for(animal: Animal) -> CBO:
     warnings.filterwarnings("ignore", "CBO runs the closure once per particle")
-    return CBO(animal.params, **animal.settings)
+    return CBO(animal.params, per_sample=False, **animal.settings)  # Every particle then makes a whole pass.
 
 
 def animal_on(name: str, device: str) -> Animal:

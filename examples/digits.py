@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -62,25 +61,17 @@ MODELS: dict[str, Callable[[], nn.Module]] = {
 
 # For about a minute on two cores. Chosen on the last 10,000 training images, never on the test set.
 STEPS = {
-    "wide": 4000,
-    "deep": 4000,
+    "wide": 3600,
+    "deep": 2500,
     "mlp128": 5000,
-    "features": 4000,
+    "features": 3000,
     "linear": 4000,
     "mlp": 8000,
-    "cnn": 4000,
-    "wide-cnn": 2500,
-    "transformer": 1200,
-    "pooled-transformer": 1200,
+    "cnn": 3000,
+    "wide-cnn": 1500,
+    "transformer": 250,
+    "pooled-transformer": 250,
 }
-SETTINGS: dict[str, dict[str, Any]] = {
-    **{name: {"per_sample": True, "n_particles": 64} for name in MODELS},
-    "linear": {"per_sample": True, "n_particles": 20},
-    "mlp": {"per_sample": True},
-    "cnn": {"per_sample": True},
-    **{name: {"per_sample": True, "n_particles": 16} for name in ("transformer", "pooled-transformer")},
-}
-SMOOTHING = 0.1  # Of the labels.
 
 
 def _normalised(images: Tensor, labels: Tensor) -> Split:

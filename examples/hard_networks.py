@@ -139,13 +139,14 @@ if __name__ == "__main__":
     parser.add_argument("--data", default="data", help="MNIST's folder")
     parser.add_argument("--steps", type=int, default=3000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--compile", action="store_true", help="it pays for the spiking network")
     args = parser.parse_args()
 
     torch.manual_seed(args.seed)
     model, (train, test) = NETWORKS[args.network](), digits.load(args.data)
-    optimizer = CBO(model.parameters(), per_sample=True)
+    optimizer = CBO(model.parameters(), compile=args.compile)
     for x, y in tqdm(islice(digits.batches(train, 128), args.steps), total=args.steps):
-        optimizer.step(lambda: F.cross_entropy(model(x), y, reduction="none"))
+        optimizer.step(lambda: F.cross_entropy(model(x), y))
 
     for name, way in optimizer.diagnostics.training.items():
         print(f"{name}: {way}")

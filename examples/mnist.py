@@ -20,13 +20,11 @@ args = parser.parse_args()
 torch.manual_seed(args.seed)
 train, test = digits.load(args.data)
 model, steps = digits.MODELS[args.model](), args.steps or digits.STEPS[args.model]
-optimizer = CBO(model.parameters(), **digits.SETTINGS[args.model])
-schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps, optimizer.defaults["lr"] / 10)
+optimizer = CBO(model.parameters())
+schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps, optimizer.defaults["lr"] / 20)
 
 for x, y in (bar := tqdm(islice(digits.batches(train, 128), steps), total=steps)):
-    loss = optimizer.step(
-        lambda: F.cross_entropy(model(x), y, reduction="none", label_smoothing=digits.SMOOTHING)
-    )
+    loss = optimizer.step(lambda: F.cross_entropy(model(x), y))
     schedule.step()
     bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
 

@@ -1,4 +1,4 @@
-"""Train a whole network on MNIST with no gradient, under Lightning. training_step returns each loss."""
+"""Train a whole network on MNIST with no gradient, under Lightning."""
 
 import argparse
 from typing import Any
@@ -27,13 +27,13 @@ class Classifier(L.LightningModule):
 
     def training_step(self, batch: digits.Split, batch_idx: int) -> torch.Tensor:
         x, y = batch
-        losses = F.cross_entropy(self.net(x), y, reduction="none", label_smoothing=digits.SMOOTHING)
-        self.log("loss", losses.mean(), prog_bar=True)
-        return losses
+        loss = F.cross_entropy(self.net(x), y)
+        self.log("loss", loss, prog_bar=True)
+        return loss
 
     def configure_optimizers(self) -> Any:
-        optimizer = CBO(self.parameters(), **digits.SETTINGS[args.model])
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps, optimizer.defaults["lr"] / 10)
+        optimizer = CBO(self.parameters())
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps, optimizer.defaults["lr"] / 20)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 

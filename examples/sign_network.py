@@ -42,7 +42,7 @@ for method in METHODS:
     torch.manual_seed(args.seed)
     model, start, swarm = SignNetwork("straight" in method), time.perf_counter(), method.startswith("CBO")
     params = model.parameters()
-    optimizer = CBO(params, per_sample=True) if swarm else torch.optim.Adam(params, 3e-3)
+    optimizer = CBO(params) if swarm else torch.optim.Adam(params, 3e-3)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
         optimizer, args.steps, optimizer.defaults["lr"] / 10
     )
@@ -50,7 +50,7 @@ for method in METHODS:
         if method == "CBO on the errors":
             optimizer.step(lambda: model(x).argmax(1) != y)
         elif swarm:
-            optimizer.step(lambda: F.cross_entropy(model(x), y, reduction="none"))
+            optimizer.step(lambda: F.cross_entropy(model(x), y))
         else:
             optimizer.zero_grad()
             F.cross_entropy(model(x), y).backward()

@@ -84,7 +84,7 @@ def loop_losses(optimizer, closure, model=None):
 def last_losses(optimizer):
     """Those of the last step's particles, which no public name gives: (N,), or (B, N) with per_sample."""
     record = optimizer._run.last
-    return record.scored.losses if record.samples is None else record.samples
+    return record.samples if record.settings.per_sample else record.scored.losses
 
 
 def way(optimizer):
@@ -126,12 +126,12 @@ def written_out(optimizer, closure, monkeypatch):
 @contextmanager
 def chunk_sizes():
     """Collects the size of each chunk that is scored to its end."""
-    sizes, plain = [], Program._run_chunk
+    sizes, plain = [], Program.run_chunk
 
     def noting(program, blocks, kernels):
         return plain(program, blocks, kernels), sizes.append(len(blocks[0]))
 
-    with mock.patch.object(Program, "_run_chunk", lambda *args: noting(*args)[0]):
+    with mock.patch.object(Program, "run_chunk", lambda *args, kernels: noting(*args, kernels)[0]):
         yield sizes
 
 

@@ -70,5 +70,6 @@ USES = {
     F.cross_entropy: lambda: of_logits(lambda h: F.cross_entropy(h, torch.tensor(LABELS))),
     aten._softmax.default: lambda: of_logits(lambda h: h.softmax(1)),
     aten._log_softmax.default: lambda: of_logits(lambda h: h.log_softmax(1)),
+    aten.bincount.default: lambda: of_logits(lambda h: h.argmin(1).bincount(minlength=h.shape[1]) * h),
     aten.argmax.default: lambda: of_logits(lambda h: h.argmax(1)),
 }

@@ -217,3 +217,8 @@ for name in ("plot", "lightning"):
 """
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert 'pip install ".[plot]"' in output and 'pip install ".[lightning]"' in output
+
+
+def test_a_metric_of_the_whole_batch_is_tuned_beside_its_peers(run):
+    results = means(run("metrics.py", "--metrics", "G-mean", "--seeds", "0", "--steps", "25"))
+    assert len(results) == 4 and results["G-mean, CBO"] > results["G-mean, cross-entropy"] + 0.03

@@ -22,6 +22,13 @@ MODULE_CALL = "_call_impl"  # The method that runs a module's hooks and its forw
 PRE_HOOKS = torch.nn.modules.module._global_forward_pre_hooks  # They run before every module.
 
 
+def make_fx(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives a function that calls `function`, and returns the graph of its operators."""
+    from torch.fx.experimental import proxy_tensor
+
+    return proxy_tensor.make_fx(lambda *tensors: function(*tensors))
+
+
 def never_compiled(function: _Function) -> _Function:
     """As torch.compiler.disable, without importing the compiler before the first call."""
     return cast(_Function, torch._disable_dynamo(function))
@@ -133,6 +140,14 @@ def schema(operator: Any) -> Schema:
         [argument.name for argument in arguments if argument.alias_info and argument.alias_info.is_write],
         [argument.name for argument in arguments if argument.is_out],
     )
+
+
+def named(function: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Gives all the arguments of an operator by name, and the keywords of any other function."""
+    if not isinstance(function, torch._ops.OpOverload):
+        return kwargs
+    names, defaults, *_ = schema(function)
+    return defaults | dict(zip(names, args, strict=False)) | kwargs
 
 
 def is_higher_order(operator: Any) -> bool:

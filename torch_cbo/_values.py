@@ -33,9 +33,18 @@ def as_loss(value: Any, source: str = "The closure") -> Tensor:
         raise ValueError(
             f"{source} returned a tensor of shape {tuple(value.shape)}. "
             "It must return a scalar: reduce it, for instance with .mean()."
-            + (" For a loss per sample, pass per_sample=True to CBO(…)." if source == "The closure" else "")
+            + (
+                " Or return a loss for each sample, (B,), and leave per_sample out."
+                if source == "The closure"
+                else ""
+            )
         )
     return (value.reshape(()) if value.dim() else value).detach()
+
+
+def is_vector(value: Any) -> bool:
+    """Tells whether a closure has returned a loss for each of several samples."""
+    return getattr(value, "ndim", 0) == 1 and len(value) > 1
 
 
 def as_losses(value: Any) -> Tensor:

@@ -87,6 +87,8 @@ def test_the_accelerator_refuses_what_a_gpu_would(fault, message):
 
 MODES = {
     "default": {},
+    "batch": {"per_sample": False},
+    "batch, decay": {"per_sample": False, "weight_decay": 0.01},
     "chunks": {"chunk_size": 4},
     "odd": {"n_particles": 15, "lr": 0.2},
     "independent": {"noise": "independent"},
@@ -101,9 +103,10 @@ MODES = {
     "covariance": {"noise": "covariance", "lr": 0.06},
     "Heaviside": {"variant": variants.Heaviside()},
 }
-# Besides the losses: a weight decay's penalty; and for a variant, whether the weights were changed from
-# outside, whether its answer is finite, and the losses of its own points.
-READS = {"decay": 2, "rank 2, decay": 2, "covariance": 2, "Adam": 3, "Mirror on a sphere": 3}
+# Besides the losses: the credits of the samples; a weight decay's penalty; and for a variant, whether the
+# weights were changed from outside, whether its answer is finite, and the losses of its own points.
+READS = dict.fromkeys(["default", "chunks", "odd", "rank 1", "batch, decay"], 2)
+READS |= {"decay": 3, "rank 2, decay": 3, "covariance": 2, "Adam": 3, "Mirror on a sphere": 3}
 READS |= {"Mirror, decay": 4, "Memory": 4, "Heaviside": 4}
 
 
@@ -128,7 +131,7 @@ def test_a_mode_gives_the_loops_losses_in_few_reads_and_resumes(mode):
 
 def test_a_settled_step_reads_once():
     model, (x, y) = small_net().to(DEVICE), task()
-    optimizer = CBO(model.parameters(), lr=0.2, n_particles=8)
+    optimizer = CBO(model.parameters(), lr=0.2, n_particles=8, per_sample=False)
     reads = [reads_in(lambda: optimizer.step(lambda: F.cross_entropy(model(x), y))) for _ in range(17)]
     assert reads[1:] == [1] * 16
 
@@ -148,7 +151,7 @@ def test_a_large_low_rank_swarm_does_not_read_for_each_tensor(monkeypatch):
         before = flat(model.parameters())
         reads = reads_in(lambda: optimizer.step(lambda: F.cross_entropy(model(x), y)))
     move = float((flat(model.parameters()) - before).norm())
-    assert reads == 1 and optimizer.diagnostics.consensus_move == pytest.approx(move, rel=1e-4)
+    assert reads == 2 and optimizer.diagnostics.consensus_move == pytest.approx(move, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:CBO runs the closure once")
@@ -261,7 +264,7 @@ def chunks_of_a_step(optimizer, model, x):
 def test_chunks_follow_the_free_memory():
     model, (x, _), sizes = small_net().to(DEVICE), task(1024), []
     for GPU.free_memory in (2**30, 2**21, 2**19):
-        sizes += chunks_of_a_step(CBO(model.parameters(), lr=0.5, n_particles=64), model, x)
+        sizes += chunks_of_a_step(CBO(model.parameters(), lr=0.5, n_particles=64, per_sample=False), model, x)
     assert sizes == [64, 8, 2]
 
 
@@ -271,7 +274,7 @@ def test_running_out_of_memory_makes_the_chunks_smaller_for_a_while(chunk_size, 
     monkeypatch.setattr(scorer, "_REGROWTH", 3)
     model, (x, _) = small_net().to(DEVICE), task(1024)
     optimizer, GPU.largest_tensor = (
-        CBO(model.parameters(), 0.5, n_particles=64, chunk_size=chunk_size),
+        CBO(model.parameters(), 0.5, n_particles=64, chunk_size=chunk_size, per_sample=False),
         20 * 2**15,
     )
     sizes = chunks_of_a_step(optimizer, model, x)

@@ -58,7 +58,7 @@ def looped(spoil):
 
 FAULTS = {
     "None": (lambda: lambda loss: None, TypeError, "returned None"),
-    "vector": (lambda: lambda loss: loss.repeat(2), ValueError, r"shape \(2,\).*scalar"),
+    "matrix": (lambda: lambda loss: loss.repeat(2, 2), ValueError, r"shape \(2, 2\).*scalar"),
     "tuple": (lambda: lambda loss: (loss, loss), TypeError, "returned a tuple"),
     "nothing finite": (lambda: lambda loss: loss * math.nan, FloatingPointError, "No particle has a finite"),
     "first call": (lambda: on_call(1, OSError("boom")), OSError, "boom"),

@@ -293,7 +293,11 @@ def test_a_layer_may_be_thawed_between_accumulated_batches():
         def on_train_batch_start(self, batch, batch_idx):
             self.net[0].requires_grad_(batch_idx > 0)
 
-    assert_trained_as(fit(Thaws(), accumulate_grad_batches=2), [[0, 1], [2, 3]])
+    assert_trained_as(
+        fit(Thaws(per_sample=False), accumulate_grad_batches=2),
+        [[0, 1], [2, 3]],
+        Classifier(per_sample=False),
+    )
 
 
 def test_a_callback_may_pickle_and_copy_the_module_at_any_time():

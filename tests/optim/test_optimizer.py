@@ -121,7 +121,8 @@ def test_the_swarm_follows_the_weights_to_another_device():
 
 def test_ask_and_tell_equal_a_step_though_the_model_is_used_between():
     a, b, (x, y) = small_net(), small_net(), data()
-    stepped, told = CBO(a.parameters(), n_particles=8, seed=1), CBO(b.parameters(), n_particles=8, seed=1)
+    stepped = CBO(a.parameters(), n_particles=8, seed=1, per_sample=False)
+    told = CBO(b.parameters(), n_particles=8, seed=1)
     for _ in range(3):
         stepped.step(lambda: F.cross_entropy(a(x), y))
         losses = []

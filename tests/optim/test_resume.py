@@ -231,6 +231,17 @@ def test_what_is_new_in_format_6_opens_whole(kind, form):
     torch.testing.assert_close(optimizer.consensus, saved["next_consensus"])
 
 
+@pytest.mark.parametrize("form", ["optimizer", "by name", "pickle"])
+@pytest.mark.parametrize("kind", ["copies", "offsets"])
+def test_format_7_opens_whole(kind, form):
+    saved = torch.load(STORED / "format_7.pt", weights_only=True)[kind]
+    optimizer = opened(saved, form, n_particles=8)
+    stored, expected = (each["cbo"] for each in (optimizer.state_dict(), saved["optimizer"]))
+    torch.testing.assert_close(stored["tensors"], expected["tensors"], atol=0, rtol=0)
+    assert stored["adapt"] == expected["adapt"] and optimizer.param_groups[0]["per_sample"] is None
+    assert stored["tensors"][0]["low_rank"] == (kind == "offsets")
+
+
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("form", ["optimizer", "by name"])
 @pytest.mark.parametrize("kind", ["dense", "fixed"])

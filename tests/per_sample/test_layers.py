@@ -15,7 +15,7 @@ from torch import nn
 from torch.nn.utils import parametrizations, parametrize
 
 from torch_cbo import CBO
-from torch_cbo._per_sample.plan import Plan
+from torch_cbo._per_sample import step, turns
 
 
 def task(count=256, seed=0):
@@ -232,9 +232,9 @@ def attention():
     return Net(function, a=nn.Linear(3, 16), c=layer)
 
 
-def looped(model, x, y, plan, turn, drawn):
+def looped(model, x, y, swarm, plan, turn, drawn):
     """(B, N). Hooks add the offsets of the modules `a`, `b` and `c`; the rest come from the particles."""
-    losses, swarm = [], drawn.over(plan.layers, plan._swarm)
+    losses, swarm = [], drawn.over(plan.layers, swarm)
     for n in range(swarm.n_particles):
         twin = copy.deepcopy(model)
         params, offsets = list(twin.parameters()), {}
@@ -270,15 +270,20 @@ def adding(rows, model, count):
 
 @pytest.fixture
 def asked(monkeypatch):
-    """The plan, the turn and the offsets of each step."""
-    seen, particles = [], Plan.particles
-    monkeypatch.setattr(Plan, "particles", lambda *args: seen.append(args) or particles(*args))
+    """The swarm, the plan and the offsets of each step."""
+    seen, plain = [], step._changed_layers
+
+    def noting(swarm, settings, plan, offsets, *rest):
+        seen.append((swarm, plan, offsets.turn, offsets))
+        return plain(swarm, settings, plan, offsets, *rest)
+
+    monkeypatch.setattr(step, "_changed_layers", noting)
     return seen
 
 
 @pytest.fixture
 def taking_turns(monkeypatch):
-    monkeypatch.setattr(Plan, "_period", lambda plan: 1 if all(layer.rows for layer in plan.layers) else 3)
+    monkeypatch.setattr(turns, "_period", lambda plan, *_: 1 if all(each.rows for each in plan.layers) else 3)
 
 
 @pytest.mark.parametrize("chunk_size", [None, 3])
@@ -336,7 +341,7 @@ def test_costly_filters_move_only_in_their_turn_and_are_run_once_in_the_others()
         )
     period = moved.index([True, False]) + 1
     assert period > 2 and f"in one step of {period}" in optimizer.diagnostics.training["0.weight"]
-    assert moved == [[(step + 1) % period == 0, (step + 1) % period > 0] for step in range(12)]
+    assert moved == [[(k + 1) % period == 0, (k + 1) % period > 0] for k in range(12)]
 
 
 @pytest.mark.parametrize("build", [filters, KINDS["recurrent"], KINDS["sign"]])

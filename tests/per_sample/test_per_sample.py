@@ -248,7 +248,7 @@ FAULTS = {
     "matrix": (lambda m, x, y: m(x).square(), r"shape \(16, 3\).*mean\(1\)"),
     "twice": (contrastive, "coupled"),
     "shuffled": (shuffled, "row i"),
-    "shuffled between": (lambda m, x, y: each(m[1:], m[0](x).flip(0), y), r"row i.*\(8, 5\)"),
+    "shuffled between": (lambda m, x, y: each(m[1:], m[0](x).flip(0), y), "row i"),
     "sorted": (lambda m, x, y: each(m, x, y).sort().values, "row i"),
     "batch norm": (
         lambda m, x, y: each(m[1:], F.batch_norm(m[0](x), None, None, training=True), y),
@@ -258,7 +258,7 @@ FAULTS = {
         lambda m, x, y: F.cross_entropy((z := m(x)) @ z.T, torch.arange(16), reduction="none"),
         "coupled",
     ),
-    "no linear layer": (lambda m, x, y: (x * m[0].weight[0]).sum(1), "needs a linear layer"),
+    "no linear layer": (lambda m, x, y: (x * m[0].weight[0]).sum(1), "runs no linear layer"),
 }
 
 
@@ -299,7 +299,7 @@ def test_ask_tell_and_assignment_are_refused():
     ):
         with pytest.raises(ValueError, match="per_sample"):
             action()
-    with pytest.raises(ValueError, match="per_sample=False"):
+    with pytest.raises(ValueError, match="per_sample=None"):
         optimizer.load_state_dict(CBO(small_net().parameters(), n_particles=8).state_dict())
 
 

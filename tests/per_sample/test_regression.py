@@ -31,15 +31,16 @@ def test_a_vector_after_a_matrix_is_taken_for_its_bias():
 
 
 @pytest.mark.parametrize("count", [3, 20])
-def test_weight_decay_is_a_penalty_on_the_new_weights(count):
+def test_a_penalty_acts_by_its_slope_and_a_decay_never_overshoots_zero(count):
     layer, inputs, wanted, current = Layer(0, None, 2, True), randn(count, 5), randn(count, 2), randn(2, 5)
-    decay = torch.rand(5, dtype=torch.float64)
-    change = regression.least_change(layer, inputs, wanted, current, decay).requires_grad_()
-    loss = (inputs @ change.T - 10 * wanted).square().sum()
-    size = inputs.square().sum(1).mean() - 0.9 * (1 - 1 / count) * inputs.mean(0).square().sum()
-    loss = loss + 4 * size * change.square().sum()
-    loss = loss + 10 * 0.3**2 * count * (decay * (current + change).square()).sum()
-    assert torch.autograd.grad(loss, change)[0].abs().max() < 1e-9
+    balanced = regression.least_change(layer, inputs, wanted, current, wanted.T @ inputs, math.inf)
+    assert balanced.abs().max() < 1e-12
+    for rate in (0.1, 10, 1e9):
+        after = current + regression.least_change(
+            layer, inputs, 0 * wanted, current, rate * current, math.inf
+        )
+        assert (after * current).sum() > 0 and after.norm() < current.norm()
+    assert after.norm() < 1e-6
 
 
 def test_each_block_of_a_large_batch_is_fitted_to_what_the_earlier_ones_left(monkeypatch):

@@ -9,7 +9,6 @@ from helpers import flat
 from torch import nn
 
 from torch_cbo import CBO
-from torch_cbo._per_sample import alignment
 
 
 def task(count=200):
@@ -151,8 +150,7 @@ RANGES = {
 
 
 @pytest.mark.parametrize("levels, kind", [(127, "largest size"), *((7, kind) for kind in RANGES)])
-def test_errors_behind_quantisers_of_the_batchs_range_are_never_refused(levels, kind, monkeypatch):
-    monkeypatch.setattr(alignment, "_CHECK_EVERY", 1)
+def test_errors_behind_quantisers_of_the_batchs_range_are_never_refused(levels, kind):
     model, (x, y) = nn.Sequential(nn.Linear(6, 6), mlp()), task(32)
 
     def errors():
@@ -165,21 +163,21 @@ def test_errors_behind_quantisers_of_the_batchs_range_are_never_refused(levels, 
     assert min(optimizer.step(errors) for _ in range(60)) < 0.3
 
 
-def test_a_weak_coupling_that_begins_late_is_refused_at_the_next_check():
+def test_a_weak_coupling_that_begins_late_is_refused_at_once():
     model, x = mlp(outputs=16), torch.randn(64, 6)
     optimizer = make(model)
 
-    def step(weight):
+    def step(is_coupled):
         def closure():
             z = rounded(h := model(x), h.abs().max() / 127)
-            return (z[:, :6] - x).square().sum(1) + weight * own_column(z @ z.T)
+            return (z[:, :6] - x).square().sum(1) + (0.1 * own_column(z @ z.T) if is_coupled else 0)
 
         optimizer.step(closure)
 
-    for _ in range(alignment._CHECK_EVERY):
-        step(0.0)
+    for _ in range(3):
+        step(False)
     with pytest.raises(ValueError, match="coupled"):
-        step(0.1)
+        step(True)
 
 
 @pytest.mark.parametrize("count", [16, 128])

@@ -92,16 +92,17 @@ def test_a_good_model_is_not_harmed_by_the_search(settings):
     x, truth = 30 * torch.randn(4000, 20), torch.randn(20, 10)
     y = x @ truth + torch.randn(4000, 10)
 
-    def worst(**lr):
+    def worst(**more):
         model = nn.Linear(20, 10, bias=False)
         put([model.weight], truth.T.flatten())
-        optimizer, results = CBO(model.parameters(), **settings, **lr), []
+        optimizer, results = CBO(model.parameters(), **settings, **more), []
         for rows in torch.randint(2000, (40, 32)):
             optimizer.step(lambda: F.mse_loss(model(x[rows]), y[rows]))
             results.append(F.mse_loss(model(x[2000:]), y[2000:]).item())
         return max(results)
 
-    assert worst() < 1.1 and worst(lr=0.06) > 2
+    assert worst(per_sample=False) < 1.1 and worst(lr=0.06, per_sample=False) > 2
+    assert worst() < 1.1
 
 
 @swarms(SWARMS)
@@ -248,7 +249,7 @@ def test_neither_the_scale_nor_the_level_nor_the_sign_of_the_loss_matters(settin
 @swarms(SWARMS)
 def test_ask_and_tell_take_the_steps_that_step_takes_and_probes_have_the_loops_losses(settings):
     model, other = (small_net(dtype=torch.float64) for _ in range(2))
-    stepped, told = (CBO(m.parameters(), seed=0, **settings) for m in (model, other))
+    stepped, told = (CBO(m.parameters(), seed=0, per_sample=False, **settings) for m in (model, other))
     for step in range(8):
         x, y = data(step, dtype=torch.float64)
         losses = loop_losses(told, lambda: F.cross_entropy(other(x), y))
@@ -263,7 +264,7 @@ def test_ask_and_tell_take_the_steps_that_step_takes_and_probes_have_the_loops_l
 @swarms(SWARMS)
 def test_the_consensus_is_still_the_gibbs_mean_of_the_particles(settings):
     model = small_net(dtype=torch.float64)
-    train(model, optimizer := CBO(model.parameters(), **settings), range(4))
+    train(model, optimizer := CBO(model.parameters(), per_sample=False, **settings), range(4))
     particles = optimizer.particles
     train(model, optimizer, [4])
     weights = torch.softmax(-optimizer.diagnostics.beta * last_losses(optimizer), 0)

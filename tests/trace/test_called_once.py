@@ -135,9 +135,11 @@ def test_a_closure_that_leaves_torch_late_finds_its_state_put_back():
         assert model.calls == step and way(optimizer) == (BATCHED if step % 6 else LOOP)
 
 
-def test_a_settled_step_enters_few_files():
+def test_a_settled_step_with_the_batchs_consensus_enters_few_files():
     model, (x, y), files = small_net(), data(), set()
-    optimizer = check(CBO(model.parameters()), closure := lambda: F.cross_entropy(model(x), y))
+    optimizer = check(
+        CBO(model.parameters(), per_sample=False), closure := lambda: F.cross_entropy(model(x), y)
+    )
     sys.setprofile(lambda frame, event, _: files.add(Path(frame.f_code.co_filename)))
     try:
         optimizer.step(closure)

@@ -52,7 +52,8 @@ def test_odd_shapes_of_linear():
 def test_a_first_layers_weights_are_never_written_out(swarm, monkeypatch):
     model, x = nn.Linear(30, 20), torch.randn(4, 30)
     optimizer = check(model.parameters(), closure := lambda: probe(model(x)), **swarm)
-    assert written_out(optimizer, closure, monkeypatch) == ([model.bias.shape] if swarm else [])
+    shapes = [shape for shape in written_out(optimizer, closure, monkeypatch) if shape]  # Not the sum's.
+    assert shapes == ([model.bias.shape] if swarm else [])
 
 
 @pytest.mark.parametrize(

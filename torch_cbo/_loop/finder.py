@@ -131,19 +131,17 @@ def _set_item(mapping: Any, key: Any, value: Any) -> None:
     mapping.__delitem__(key) if value is ABSENT else mapping.__setitem__(key, value)
 
 
-def _numpys_state(source: Any) -> dict[str, Any]:
+def _set_numpys_state(source: Any, state: dict[str, Any]) -> None:
     """NumPy takes the key back several times as fast from a list."""
-    state = source.get_state(legacy=False)
-    if "key" in state["state"]:
-        state["state"]["key"] = state["state"]["key"].tolist()
-    return state
+    key = state["state"].get("key")
+    source.set_state(state if key is None else state | {"state": state["state"] | {"key": key.tolist()}})
 
 
 def _generator(source: Any) -> Generator:
     if hasattr(source, "getstate"):
         return Generator(source.getstate, source.setstate)
     if hasattr(source, "get_state"):
-        return Generator(partial(_numpys_state, source), source.set_state)
+        return Generator(partial(source.get_state, legacy=False), partial(_set_numpys_state, source))
     bits = getattr(source, "bit_generator", source)
     return Generator(partial(getattr, bits, "state"), partial(setattr, bits, "state"))
 

@@ -36,7 +36,7 @@ def score(
             scorer.notices.does_not_repeat(recording, audit.first, audit.replay())
             return losses, "loop: it gives different losses for the same weights", reads
         scorer.notices.check_replay(recording, reads, loop.read)
-    if not Audit(loop, losses).all_tie or recording.tracer.escape:
+    if recording.tracer.escape or len(losses.nan_to_num(0, 0, 0).unique(dim=0)) > 1:
         scorer.notices.loops(reason)
     without = f"; without the results of modules: {verdict.no_handouts}" if verdict.no_handouts else ""
     return losses, f"loop: {reason}{without}", _reads(loop, reads)
@@ -55,7 +55,7 @@ def _with_handouts(scorer: "Scorer", loop: Loop, verdict: "Verdict", size: int |
         program = scorer.program(
             recording, particles, [op for op in recording.trace.ops if not op.is_check], values
         )
-        stacks = scorer.run(program, particles, size, kernels.KERNELS) if values else []
+        stacks = scorer.run(program, particles.blocks, size, kernels.KERNELS) if values else []
         handouts = Handouts(results, dict(zip(values, stacks, strict=True)))
         losses, own = loop.losses([*range(count), None], handouts).split([count, 1])
     except Exception as error:  # The plain loop raises it again, if it is the closure's own.

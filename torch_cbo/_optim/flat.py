@@ -4,6 +4,7 @@ torch.distributed.checkpoint keeps nothing else of a state dict. It loads into t
 optimizer, so a swarm that has not started must have the same keys and shapes as one that has.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from .._step_size import stored as size_state
 from .settings import Settings
 
 _PREFIX = "cbo_"
+_MOST = 2**29  # Numbers in all particles.
 _SCHEMES: dict[Any, tuple[str, ...]] = {
     None: (),
     "General": ("gamma", "zeta"),
@@ -39,6 +41,12 @@ def keys(share: range, n_particles: int) -> list[str]:
 def without(entry: Entry) -> Entry:
     """What others keep in a parameter's state."""
     return {key: value for key, value in entry.items() if not str(key).startswith(_PREFIX)}
+
+
+def as_new(settings: Settings) -> Settings:
+    """Gives the form of a new optimizer's entries. They are whole copies, so that older ones fit them."""
+    weights = sum(param.numel() for param in settings.params.values())
+    return settings if weights * settings.n_particles > _MOST else replace(settings, is_cheap=False)
 
 
 def _rows_shape(param: Tensor, settings: Settings, share: range) -> tuple[int, ...]:

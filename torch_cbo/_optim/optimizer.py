@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Literal, TypeVar, cast
 
 import torch.distributed as dist
@@ -67,11 +68,14 @@ class CBO(Optimizer):
         seed: Seeds the swarm's own random numbers. None takes one draw from torch's generator.
         distributed: What the processes of torch.distributed split between them: "data", "particles", or
             None to let each optimize by itself.
-        per_sample: The closure returns a loss for each sample, (B,), and each sample forms its own consensus
-            in the linear layers. Far faster for such layers, but not the paper's method.
+        per_sample: Whether each sample forms its own consensus in the linear layers, which is far faster but
+            not the paper's method. None means wherever the loss allows it, unless a part of the method is
+            given. True needs a loss for each sample, (B,), and refuses samples that affect each other.
         variant: One of `torch_cbo.variants`, which replaces a part of the step.
         adapt: Multiply lr by a factor that the optimizer finds from the losses. None means yes, unless an
             lr is given, here or in a group.
+        compile: Compile the closure's traced operations with `torch.compile`. That takes up to a minute, and
+            pays where many pointwise operations follow one another, as in a spiking network.
     """
 
     def __init__(
@@ -91,14 +95,20 @@ class CBO(Optimizer):
         maximize: bool = False,
         seed: int | None = None,
         distributed: Literal["data", "particles"] | None = "data",
-        per_sample: bool = False,
+        per_sample: bool | None = None,
         variant: Variant | None = None,
         adapt: bool | None = None,
+        compile: bool = False,
     ) -> None:
         if not isinstance(params, Tensor | set):  # torch has its own words for those.
             params = cast(ParamsT, list(params))
         has_lr = lr is not None or any(isinstance(group, dict) and "lr" in group for group in params)
         lr = (covariance.DEFAULT_LR if noise == "covariance" else DEFAULT_LR) if lr is None else lr
+        rates = [group.get("lr", lr) if isinstance(group, dict) else lr for group in params] or [lr]
+        has_own_update = noise != "shared" or any(part is not None for part in (gamma, zeta, scheme, variant))
+        keeps_copies = has_own_update or all(isinstance(rate, Real) and rate == 0 for rate in rates)
+        if per_sample is None and (keeps_copies or beta is not None):
+            per_sample = False
         given = {
             "lr": lr,
             "n_particles": n_particles,
@@ -115,6 +125,7 @@ class CBO(Optimizer):
         defaults = _settings.tidy(given, scheme)
         _checks.number("lr", lr, 0)
         _checks.one_of("distributed", distributed, "data", "particles", None)
+        _checks.one_of("compile", compile, False, True)
         method: Any = variant
         if noise == "covariance":
             unused: dict[str, Any] = {
@@ -131,7 +142,8 @@ class CBO(Optimizer):
             moves = {"gamma": gamma, "zeta": zeta, "scheme": scheme, "noise": noise != "shared" or None}
             method_of(variant, ["CBO", *(name for name, value in moves.items() if value is not None)])
         n, schedule = defaults["n_particles"], beta if callable(beta) else None
-        self._run = run = Run(choose_seed(seed), n, scheme, distributed, method, schedule)
+        self._run = run = Run(choose_seed(seed), n, scheme, distributed, method, schedule, compile)
+        run.keeps_copies = keeps_copies
         super().__init__(params, defaults)
         largest = max(float(group["lr"]) for group in self.param_groups)
         if is_wanted(adapt, has_lr, largest, n, method is not None):
@@ -141,7 +153,7 @@ class CBO(Optimizer):
         run = self._run
         settings = _settings.read(
             self.param_groups, run.scheme, self.defaults["lr"], run.distributed, run.settings
-        )
+        ).for_swarm(run.state.swarm, run.keeps_copies)
         if run.schedule is not None:
             settings.beta = _checks.scheduled("beta", run.schedule, run.state.swarm.steps)
         run.settings = settings
@@ -161,8 +173,18 @@ class CBO(Optimizer):
             self._run.agreed = None
             raise
 
+    def _read_shown(self) -> Settings:
+        """A swarm that the user sees or sets before its first step is of whole copies."""
+        kept, self._run.keeps_copies = self._run.keeps_copies, not self._run.state.swarm.buffers
+        try:
+            self._run.check(settings := self._read())
+            kept |= self._run.keeps_copies
+        finally:
+            self._run.keeps_copies = kept
+        return settings
+
     def _read_plain(self, action: str) -> Settings:
-        if (settings := self._read()).per_sample:
+        if (settings := self._read_shown()).per_sample:
             raise ValueError(
                 f"{action} is not possible with per_sample=True, whose particles are drawn within step, "
                 "where the layers' inputs are seen. Use step, or leave per_sample out."
@@ -228,10 +250,9 @@ class CBO(Optimizer):
     @property
     def particles(self) -> Tensor:
         """A copy of the swarm, (N, d): the trainable tensors in order, each flattened. It can be assigned."""
-        current = step.current(self._run, settings := self._read())
-        return (
-            per_sample_step.particles(current, settings) if settings.per_sample else current.swarm
-        ).particles()
+        current = step.current(self._run, settings := self._read_shown())
+        has_offsets = settings.per_sample or (current.layers and not self._run.asked)
+        return (per_sample_step.particles(current, settings) if has_offsets else current.swarm).particles()
 
     @particles.setter
     def particles(self, value: Tensor) -> None:
@@ -250,7 +271,9 @@ class CBO(Optimizer):
         swarm = swarm.placed(settings.team.from_first([value.detach()])[0])
         size = size and size._replace(has_center=0, has_path=0)
         run.state = State(swarm, size, variant and variant._replace(steps=-1, tensors={}))
-        run.asked, run.consolidated = False, None
+        run.asked, run.consolidated, run.keeps_copies = False, None, True
+        for group in self.param_groups:
+            group["per_sample"] = False
 
     @property
     def consensus(self) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._calling import nested
 from .._host import all_to_host
 from .messages import Purpose, carrier, meet
 
@@ -45,10 +46,19 @@ class Team:
         return range(start, min(stop, n_particles))
 
     def everyone(self, value: Any, purpose: Purpose = Purpose.DATA) -> list[Any]:
+        if self.size == 1:
+            return [value]
         values: list[Any] = [None] * self.size
         meet(purpose)
         dist.all_gather_object(values, value)
         return values
+
+    def of_all_data(self, items: list[Any]) -> list[Any]:
+        """Joins the lists of all processes that have data of their own. Their tensors come on the CPU."""
+        if self.size == 1:
+            return items
+        sent = nested(lambda part: part.cpu() if isinstance(part, Tensor) else part, items)
+        return [item for part in self.everyone(sent)[: 1 if self.splits_particles else None] for item in part]
 
     def agree(self, description: dict[str, Any], own: Any) -> list[Any]:
         """Each process's `own` value. Their descriptions must be equal."""

@@ -34,8 +34,7 @@ class State(NamedTuple):
     swarm: Swarm
     size: Size | None = None  # The step-size rule's, unless the size is fixed.
     variant: VariantState | None = None
-    layers: Any = None  # With per_sample: those that the last step found,
-    alignment: Any = None  # and which of them have rows that belong to the samples.
+    layers: Any = None  # Those that the last step found, if its particles were offsets to their outputs.
 
 
 class Scored(NamedTuple):
@@ -63,7 +62,7 @@ class Record:
     weights: Weights
     before: Swarm
     settings: Settings
-    samples: Tensor | None = None  # With per_sample: the losses, (B, N);
+    samples: Tensor | None = None  # If each sample had a consensus: its losses or credits, (B, N);
     training: Callable[[], dict[str, str]] = dict  # how each tensor trains;
     as_scored: Callable[[Swarm], Swarm] = lambda swarm: swarm  # and the particles that a swarm stands for.
     after: Any = None
@@ -73,7 +72,7 @@ class Record:
     def describe(self) -> Diagnostics:
         (weights, beta), settings = self.weights, self.settings
         is_finite = self.scored.losses.isfinite()
-        shares = gibbs(self.scored.objective, beta).values if self.samples is None else weights.mean(0)
+        shares = gibbs(self.scored.objective, beta).values if weights.dim() == 1 else weights.mean(0)
         losses, shares = self.scored.losses[is_finite], shares[is_finite]
         weighted = (shares @ losses / shares.sum()).clamp(losses.min(), losses.max())
         return Diagnostics(
@@ -105,6 +104,7 @@ class Run:
         distributed: str | None,
         variant: Any = None,
         schedule: Callable[[int], float] | None = None,
+        compiles: bool = False,
     ) -> None:
         self.scheme, self.distributed, self.variant = scheme, distributed, variant
         self.schedule = schedule  # Of β.
@@ -115,9 +115,11 @@ class Run:
         self.described: Diagnostics | None = None  # The last step, once that has been asked for.
         self.consolidated: Swarm | None = None
         self.warner = Warner()
-        self.scorer = Scorer(self.warner)
+        self.scorer = Scorer(self.warner, compiles)
         self.recorder: Callable[[], Any] | None = None  # A weak reference to a Trainer's, if there is one.
-        self.per_sample: bool | None = None  # Fixed by the first check.
+        self.is_strict: bool | None = None  # Whether per_sample is True. The first check fixes it.
+        self.keeps_copies = False  # Whether a new swarm must be of whole copies.
+        self.samples: list[Any] = []  # What is known of the samples in recent traces.
         self.settings: Settings | None = None  # The last that were read,
         self.checked: Any = None  # the values last checked,
         self.code: Any = None  # the code of the last closure,
@@ -150,11 +152,11 @@ class Run:
                 f"n_particles was changed from {swarm.n_particles} to {settings.n_particles}. "
                 "Make a new optimizer for a swarm of another size."
             )
-        if settings.per_sample != self.per_sample and self.per_sample is not None:
+        if self.is_strict not in (None, bool(settings.per_sample)):
             raise ValueError("per_sample was changed. Make a new optimizer for a swarm of another kind.")
         if settings.given is not self.checked or settings.params.keys() != swarm.shapes.keys():
             admit(settings)
-        self.per_sample, self.checked = settings.per_sample, settings.given
+        self.is_strict, self.checked = bool(settings.per_sample), settings.given
 
     def _check_variant(self, settings: Settings) -> None:
         partial_swarms = {

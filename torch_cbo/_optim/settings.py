@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from operator import is_
 from typing import Any
@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _checks
-from .._core.swarm import working_dtype
+from .._core.swarm import LowRank, Swarm, working_dtype
 from .._core.update import Rule
 from .._step_size.rule import Size
 from ..schemes import General, Scheme, _choose
@@ -20,11 +20,12 @@ from .processes import Team
 
 DEFAULT_LR = 0.06
 SWARM_WIDE = ("n_particles", "gamma", "zeta", "beta", "noise", "rank", "chunk_size", "maximize", "per_sample")
-_FIXED = "adapt", "distributed", "scheme", "seed", "variant"
+_FIXED = "adapt", "compile", "distributed", "scheme", "seed", "variant"
 _WATCHED = (*SWARM_WIDE, "weight_decay")
 _GAMMA, _ZETA = 0.9, 0.3
 _ROUNDING = 1e-8  # How far below 0 a schedule written by hand may land.
 _LARGE_BYTES = 2**25
+_MANY = 250_000  # Weights, from which particles of rank 1 achieve more in the same time.
 _ALONE = Team()
 
 Group = dict[str, Any]
@@ -65,6 +66,7 @@ def tidy(group: Group, scheme: Scheme | None) -> Group:
     moves = _choose(scheme, group["gamma"], group["zeta"], (_GAMMA, _ZETA) if rank is None else (1, 0))
     if rank is not None and (scheme is not None or (moves.gamma, moves.zeta) != (1, 0)):
         raise ValueError(f"rank={rank!r} implies gamma=1, zeta=0 and no scheme, got {moves}. Leave them out.")
+    per_sample = _checks.one_of("per_sample", group.get("per_sample", False), None, False, True)
     return {
         "lr": group["lr"] if isinstance(group["lr"], Tensor) else lr,  # Changes to a tensor are followed.
         "weight_decay": _checks.number("weight_decay", group["weight_decay"], 0),
@@ -76,7 +78,7 @@ def tidy(group: Group, scheme: Scheme | None) -> Group:
         "rank": None if rank is None else _checks.whole("rank", rank, 1),
         "chunk_size": None if chunk_size is None else _checks.whole("chunk_size", chunk_size, 1),
         "maximize": bool(_checks.one_of("maximize", group["maximize"], False, True)),
-        "per_sample": bool(_checks.one_of("per_sample", group.get("per_sample", False), False, True)),
+        "per_sample": None if per_sample is None else bool(per_sample),
     }
 
 
@@ -91,21 +93,43 @@ class Settings:
     start_lr: dict[int, float]  # What a tensor's particles are first spread by.
     weight_decay: dict[int, float]
     team: Team
+    is_cheap: bool = False  # Whether the optimizer has chosen particles of rank 1, in place of whole copies.
 
     def __post_init__(self) -> None:
         first = self.given[0]
         self.n_particles: int = first["n_particles"]
         self.noise: str = first["noise"]
-        self.rank: int | None = first["rank"]
+        self.rank: int | None = 1 if self.is_cheap else first["rank"]
         self.beta: float | None = first["beta"]
         self.chunk_size: int | None = first["chunk_size"]
         self.maximize: bool = first["maximize"]
-        self.per_sample: bool = first["per_sample"]
+        self.per_sample: bool | None = first["per_sample"]
+        moves = (_GAMMA, _ZETA) if first["rank"] is None else (1, 0)
+        self.has_own_update = (first["gamma"], first["zeta"]) != moves or self.noise != "shared"
         self.mirrored = self.n_particles % 2 == 0 and (self.noise == "shared" or self.rank is not None)
         self.is_split = self.team.splits_particles
         self.share = self.team.share(self.n_particles) if self.is_split else range(self.n_particles)
         self.ranks = {index: self.rank_of(param.shape) for index, param in self.params.items()}
         self.in_place = self._in_place() if self.rank and not self.per_sample else []
+
+    @property
+    def credits_samples(self) -> bool:
+        """Whether each sample is to have its own consensus. A part of the method that is given is obeyed."""
+        if self.per_sample is None:
+            return any(self.lr.values()) and self.beta is None and not self.has_own_update
+        return self.per_sample
+
+    @property
+    def may_be_cheap(self) -> bool:
+        return self.rank is None and not (self.per_sample or self.has_own_update)
+
+    def for_swarm(self, swarm: Swarm, keeps_copies: bool) -> "Settings":
+        """Gives the settings with the form that the swarm has, or that its new tensors need by their size."""
+        if not self.may_be_cheap:
+            return self
+        new = sum(p.numel() for i, p in self.params.items() if p.dim() > 1 and i not in swarm.shapes)
+        is_low_rank = any(isinstance(buffer, LowRank) for buffer in swarm.buffers.values())
+        return replace(self, is_cheap=True) if is_low_rank or (new > _MANY and not keeps_copies) else self
 
     def rank_of(self, shape: torch.Size) -> int | None:
         """With `per_sample` most matrices have no use for their offsets, so they get the cheapest."""

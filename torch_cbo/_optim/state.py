@@ -18,7 +18,7 @@ from .run import Run, State
 from .settings import Settings, read, tidy
 
 KEY = "cbo"
-FORMAT = 6
+FORMAT = 7
 _BITS = " as bits"
 _MODELS = {
     "Euler": schemes.Euler,
@@ -131,9 +131,9 @@ def completed(state_dict: dict[str, Any], run: Run, groups: Groups, settings: Se
         group.update(tidy(group, run.scheme))
     stored = _store(run, _storable(run, settings), groups, is_portable=True)
     names = [name for group in state_dict["param_groups"] for name in group["params"]]
-    entries = _others(state_dict)
+    entries, blank = _others(state_dict), flat.as_new(settings)
     for index, param in settings.params.items():
-        ours = flat.entry(stored, index, param, settings, range(*stored["share"]))
+        ours = flat.entry(stored, index, param, blank, range(*stored["share"]))
         entries[names[index]] = {**entries.get(names[index], {}), **ours}
     return {**state_dict, "state": entries, KEY: stored}
 
@@ -209,7 +209,8 @@ def _check_shapes(stored: dict[str, Any], stored_groups: Groups, groups: Groups)
             f"The state dict is for parameters of shapes {stored['shapes']}, not {_shapes(groups)}."
         )
     for name in ("n_particles", "rank", "per_sample"):
-        if (value := {"per_sample": False, **stored_groups[0]}[name]) != groups[0][name]:
+        value = {"per_sample": False, **stored_groups[0]}[name]
+        if (value or None) != (groups[0][name] or None):
             raise ValueError(
                 f"The state dict holds a swarm of another shape: {name}={value}, not {groups[0][name]}. "
                 f"Pass {name}={value} to CBO(…)."
@@ -270,9 +271,11 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
         "scheme": run.scheme,
         "n_particles": run.state.swarm.n_particles,
         "distributed": run.distributed,
+        "keeps_copies": run.keeps_copies,
         "code": {
             "variant": None if isinstance(run.variant, Covariance) else run.variant,
             "schedule": run.schedule,
+            "compiles": run.scorer.compiler is not None,
         },
         "warned": sorted(run.warner),
         "diagnostics": record
@@ -286,7 +289,7 @@ def unpickled(stored: dict[str, Any], groups: Groups) -> Run:
     settings = (stored[name] for name in ("seed", "n_particles", "scheme", "distributed"))
     code = stored.get("code", {}) | ({"variant": Covariance()} if groups[0]["noise"] == "covariance" else {})
     run = Run(*settings, **code)
-    run.per_sample = groups[0].get("per_sample", False)
+    run.is_strict, run.keeps_copies = bool(groups[0].get("per_sample")), stored.get("keeps_copies", True)
     run.state = _restored(stored, run)
     run.asked = stored["asked"]
     run.described = stored["diagnostics"] and Diagnostics._from_dict(stored["diagnostics"])

@@ -6,6 +6,7 @@ Nothing is changed until `_commit`, so a step that fails leaves the model and th
 import math
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,13 @@ from .._core.update import redrawn, updated, weighted_mean
 from .._core.weighting import by_sample_size, with_beta
 from .._loop.loop import Particles
 from .._methods import written_out
+from .._per_sample import copies
 from .._per_sample import step as per_sample
+from .._per_sample.credit import NoCredit
+from .._per_sample.plan import Plan
+from .._per_sample.report import Report
+from .._per_sample.scoring import in_all
+from .._per_sample.turns import are_copies_slow
 from .._step_size import probes
 from .._step_size import rule as step_size
 from .._trace.recording import Recording
@@ -54,22 +61,51 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
         if not recording.finish():
             return None
         with torch.no_grad():
-            state = followed(run, settings, recording.weights(), settings.in_place)
-            if settings.per_sample:
-                state, record = per_sample.step(
-                    run, settings, state, recording, partial(_objective, run, settings)
-                )
+            state, record = _stepped(run, settings, recording)
+            if recording.is_vector:
                 result = (
                     recording.loss if recording.loss.is_floating_point() else recording.loss.float()
                 ).mean()
-            else:
-                state, record = _moved(run, settings, state, partial(_score, run, settings, recording))
-            commit = _finished(run, settings, state, record, recording)
+            commit = _finished(run, record.settings, state, record, recording)
         commit()
     except BaseException:
         (commit or recording.undo)()
         raise
     return result.detach().clone() if isinstance(result, Tensor) else result
+
+
+def _stepped(run: Run, settings: Settings, recording: Recording) -> tuple[State, Record]:
+    """Takes each sample's consensus where that is possible, and otherwise the batch's."""
+    report: Callable[[], dict[str, str]] = dict
+    if settings.credits_samples:
+        try:
+            return _by_samples(run, settings, recording)
+        except NoCredit as reason:
+            if settings.per_sample:
+                raise ValueError(
+                    f"per_sample=True is not possible, because {reason}. Leave it out."
+                ) from None
+            report = Report(settings.params, recording.finder.modules, [], {}, otherwise=str(reason))
+    state = followed(run, settings, recording.weights(), settings.in_place)
+    state, record = _moved(run, settings, state, partial(_score, run, settings, recording))
+    record.training = report
+    return state, record
+
+
+def _by_samples(run: Run, settings: Settings, recording: Recording) -> tuple[State, Record]:
+    plan = in_all(settings.team, partial(Plan, run, settings, recording))
+    if settings.may_be_cheap and not (run.state.swarm.buffers or run.keeps_copies):
+        settings = replace(settings, is_cheap=settings.team.everyone(are_copies_slow(plan, settings))[0])
+    state = followed(run, settings, recording.weights(), settings.in_place)
+    if settings.is_cheap or not all(settings.team.everyone(copies.can_serve(plan, settings.n_particles))):
+        return per_sample.step(run, settings, state, plan, partial(_objective, run, settings))
+    credit, outputs = copies.score(run, settings, plan, state.swarm)
+    scored = _objective(run, settings, state.swarm, credit.scores, recording)
+    layers = partial(copies.consensus, settings, plan, state, credit, outputs)
+    state, record = _moved(run, settings, state, lambda swarm: scored, layers)
+    record.weights, record.samples = credit.weights, credit.samples
+    record.training = Report(settings.params, recording.finder.modules, plan.layers, plan.reasons)
+    return state, record
 
 
 @torch.no_grad()
@@ -86,7 +122,10 @@ def with_losses(run: Run, settings: Settings, losses: Tensor) -> None:
         raise
 
 
-def _moved(run: Run, settings: Settings, state: State, score: Score) -> tuple[State, Record]:
+def _moved(
+    run: Run, settings: Settings, state: State, score: Score, layers: Callable[[], dict[int, Tensor]] = dict
+) -> tuple[State, Record]:
+    """`layers` gives the tensors whose consensus comes from each sample's."""
     swarm, size = state.swarm, state.size
     scored = score(swarm)
     guard = not math.isfinite(scored.objective.sum())
@@ -105,6 +144,8 @@ def _moved(run: Run, settings: Settings, state: State, score: Score) -> tuple[St
         consensus = weighted_mean(
             swarm, weights.values, guard, settings.team.total if settings.is_split else list
         )
+        for index, tensor in layers().items():
+            swarm.changed({}, consensus).consensus[index].copy_(tensor)
         swarm = updated(swarm, consensus, settings.rule(size), _spare(run))
     if size and reading:
         size = probes.place(state.swarm, swarm, size, reading, rejects_step, settings)
@@ -113,13 +154,19 @@ def _moved(run: Run, settings: Settings, state: State, score: Score) -> tuple[St
 
 def _score(run: Run, settings: Settings, recording: Recording, swarm: Swarm) -> Scored:
     particles = Particles(recording.trace.inputs, recording.params, list(swarm.blocks.values()))
-    return _objective(
-        run, settings, swarm, run.scorer.score(recording, particles, settings.chunk_size), recording
-    )
+    scores = run.scorer.score(recording, particles, settings.chunk_size)
+    if recording.is_vector:
+        scores = scores._replace(losses=scores.losses.mean(1))
+    return _objective(run, settings, swarm, scores, recording)
 
 
 def _objective(
-    run: Run, settings: Settings, swarm: Swarm, scores: Scores, recording: Recording | None = None
+    run: Run,
+    settings: Settings,
+    swarm: Swarm,
+    scores: Scores,
+    recording: Recording | None = None,
+    has_decay: bool = True,
 ) -> Scored:
     """Gives what is minimised: the losses of all processes, with their sign, plus Σ decay/2 · |Xⁱ|²."""
     indices = list(settings.params)
@@ -130,7 +177,7 @@ def _objective(
             run, settings, swarm, losses, reads, sets_weights, recording
         )
     objective = -losses if settings.maximize else losses
-    if any(settings.weight_decay.values()) and not settings.per_sample:
+    if has_decay and any(settings.weight_decay.values()):
         objective = objective + pooling.penalty(swarm, settings.weight_decay, settings.team)
     return Scored(losses, objective, reads, sets_weights, scores.way, recording is not None)
 

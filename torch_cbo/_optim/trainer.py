@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .._loop.replay import lightning_modules
 from .._trace.recording import Recording
-from .._values import Closure, as_losses
+from .._values import Closure, as_losses, is_vector
 from .admission import SHARDED
 from .run import Run
 from .settings import Settings
@@ -81,6 +81,12 @@ def _joined(first: list[Any], losses: list[Any]) -> Any:
     return torch.cat(parts) if parts else None
 
 
+def _join(per_sample: bool | None, batches: int, first: list[Any], losses: list[Any]) -> Any:
+    if per_sample or (per_sample is None and any(map(is_vector, first))):
+        return _joined(first, losses)
+    return _total(batches, first, losses)
+
+
 class _Recorder(_Shadow):
     """The strategy's `training_step`."""
 
@@ -106,9 +112,7 @@ class _Recorder(_Shadow):
             given, code = settings(), getattr(type(self.module).training_step, "__code__", None)
             self._recording = run.scorer.recording(list(given.params.values()), given.per_sample, code)
             self._losses = []
-            self._recording.join = partial(
-                _joined if given.per_sample else partial(_total, batches), self._losses
-            )
+            self._recording.join = partial(_join, given.per_sample, batches, self._losses)
         return self._recording
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

@@ -2,8 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -12,30 +11,20 @@ from .._optim.settings import Settings
 from .._trace.trace import Value
 from .layers import Layer
 from .products import Product, Uses
-from .rows import Layout, layouts
 
 _RISES = 0.5  # The correlation with the parameter, from which a transformed weight is taken to follow it.
 
 
-@dataclass(frozen=True)
-class Found:
-    """A layer and its calls. Its rows are not yet known to belong to the samples."""
-
+class Found(NamedTuple):
     layer: Layer
-    products: list[Product]
-    layouts: list[Layout]  # Those that fit its inputs. There are none if its output cannot take offsets,
-    obstacle: str  # and then this says why.
-    is_plain: bool  # Whether it is applied once, as it is, to one row for each loss.
+    products: list[Product]  # Its calls.
+    obstacle: str  # Why its output cannot take offsets.
 
 
-def find(settings: Settings, uses: Uses, counts: list[int]) -> tuple[list[Found], dict[int, str]]:
-    """Gives the layers; and, for any weight of a layer that must move as an ordinary swarm, the reason.
-
-    `counts` are the samples of each accumulated batch.
-    """
+def find(settings: Settings, uses: Uses) -> tuple[list[Found], dict[int, str]]:
+    """Gives the layers; and, for any weight of a layer that must move as an ordinary swarm, the reason."""
     indices, params, origins = list(settings.params), list(settings.params.values()), uses.origins.of
-    used = {k: [p for p in products if counts[p.op.part]] for k, products in sorted(uses.products.items())}
-    used = {k: products for k, products in used.items() if products}
+    used = dict(sorted(uses.products.items()))
     owners = Counter(bias for products in used.values() for bias in {origins.get(p.bias) for p in products})
     feeding, found, reasons = 0, [], {}
     for k, products in used.items():
@@ -69,28 +58,11 @@ def find(settings: Settings, uses: Uses, counts: list[int]) -> tuple[list[Found]
             transposed=transposed,
             slope=slope,
         )
-        is_transformed = matrix.data_ptr() != params[k].data_ptr()
-        has_other_use = uses.has_other_use(k, is_transformed)
-        found.append(_described(layer, products, counts, has_other_use, is_transformed))
+        obstacle = "it is a convolution" if products[0].patches else ""
+        if uses.has_other_use(k, is_transformed=matrix.data_ptr() != params[k].data_ptr()):
+            obstacle = obstacle or "it also reaches the loss in another way"
+        found.append(Found(layer, products, obstacle))
     return found, reasons
-
-
-def _described(
-    layer: Layer, products: list[Product], counts: list[int], has_other_use: bool, is_transformed: bool
-) -> Found:
-    shapes = [(product.input.shape, counts[product.op.part]) for product in products]
-    fitting = [layout for layout in layouts(*shapes[0]) if all(layout.unflattened(*pair) for pair in shapes)]
-    obstacles = {
-        "it is a convolution": products[0].patches is not None,
-        "it also reaches the loss in another way": has_other_use,
-        "its input has no dimension for the samples": not fitting,
-    }
-    if obstacle := next((name for name, applies in obstacles.items() if applies), ""):
-        return Found(replace(layer, rows=0), products, [], obstacle, False)
-    parts = [part for part, count in enumerate(counts) if count]
-    is_once = [product.op.part for product in products] == parts
-    has_one_row = all(shape[:-1].numel() == count for shape, count in shapes)
-    return Found(layer, products, fitting, "", is_once and has_one_row and not is_transformed)
 
 
 def applied_weight(param: Tensor, product: Product) -> tuple[Tensor, bool]:

@@ -25,10 +25,12 @@ class Layer:
     is_last: bool
     rate: float = 1.0  # Its lr over the default. The spread and the gain each take the square root.
     factor: float = 1.0  # The step-size rule's. The spread takes all of it, as it would a change of units.
+    annealing: float = 1.0  # A factor on the gain alone.
     rows: int = 1  # How many offsets to its output a particle has; 0 if the offsets go to its weight.
     in_bias: bool = True  # Whether the bias can carry an offset to the output.
     transposed: bool = False  # Whether the parameter is (in, out).
     slope: float = 1.0  # How fast the weight that the layer applies grows with the parameter.
+    looks_far: bool = False  # Whether some of its offsets are far wider than the others.
 
     @property
     def tensors(self) -> list[int]:
@@ -42,7 +44,11 @@ class Layer:
 
     @property
     def gain(self) -> float:
-        return _GAIN[self.is_last] * (1 if self.rows else _WEIGHT_GAIN * self.signal) * math.sqrt(self.rate)
+        return (
+            _GAIN[self.is_last]
+            * (self.annealing if self.rows else _WEIGHT_GAIN * self.signal)
+            * math.sqrt(self.rate)
+        )
 
     @property
     def signal(self) -> float:
@@ -67,13 +73,14 @@ class Layer:
 
 @dataclass(frozen=True)
 class Turn:
-    """The tensors in which the particles differ in one step, and what one process saw of the layers."""
+    """The tensors in which the particles differ in one step."""
 
     layers: list[Layer]
     others: list[int]  # They move as an ordinary swarm.
-    # By the layer's weight: (B, rows, in); or (M, in), some of its rows, if the offsets go to the weight.
-    inputs: dict[int, Tensor] = field(default_factory=dict)
-    applied: dict[int, Tensor] = field(default_factory=dict)  # A last layer's weight, if it is transformed.
+    inputs: dict[int, Tensor] = field(
+        default_factory=dict
+    )  # Some rows, (M, in), of layers with weight offsets.
+    period: int = 1  # The costly tensors move in one step of so many.
 
 
 def guess(shapes: dict[int, torch.Size]) -> list[Layer]:

@@ -14,6 +14,7 @@ from .regression import design, regress
 
 _OUTPUTS, _WEIGHTS = -1, -3  # In the keys of random numbers.
 _CPU = torch.device("cpu")
+_FAR, _FAR_SHARE = (8, 2), 5  # One offset in five is so many times as wide, if a layer looks far.
 _RANK = 8  # Of an offset to a weight.
 _RIDGE = 1 / 512  # Directions with less than this share of the inputs' variance get little of it.
 
@@ -83,9 +84,24 @@ class Offsets:
         """Those to its output, (N, rows × width), without its `output_scale`."""
         return unfold(self._outputs[layer].new_zeros(()), self._outputs[layer], self._mirrored)
 
-    def output_block(self, layer: Layer, center: Tensor, share: range) -> Block:
-        rows = self._outputs[layer] if layer.output_scale == 1 else self._outputs[layer] * layer.output_scale
-        return Block(center, self._held(rows, share).to(center).view(-1, *center.shape), self._mirrored)
+    def output_particles(self, share: range) -> dict[Layer, Block]:
+        blocks = {}
+        for layer, rows in self._outputs.items():
+            rows = rows * layer.output_scale
+            if layer.looks_far:  # A class that no particle chooses would never be learnt.
+                far = rows[: len(rows) // _FAR_SHARE]
+                far *= torch.linspace(*_FAR, len(far), dtype=far.dtype, device=far.device)[:, None]
+            held = self._held(rows, share)
+            held = held.view(-1, layer.rows, layer.width)
+            blocks[layer] = Block(held.new_zeros(held.shape[1:]), held, self._mirrored)
+        return blocks
+
+    def weight_particles(self, swarm: Swarm) -> dict[int, Block]:
+        return {
+            i: b
+            for layer in self.shaped
+            for i, b in self.weight_blocks(layer, swarm.consensus, swarm.share).items()
+        }
 
     def weight_blocks(self, layer: Layer, consensus: dict[int, Tensor], share: range) -> dict[int, Block]:
         left, right = (self._held(factor, share) for factor in self.shaped[layer][:2])
@@ -103,20 +119,20 @@ class Offsets:
     def over(self, layers: list[Layer], swarm: Swarm) -> Swarm:
         """The particles as weights, as far as weights can show them. `layers` are all that there are."""
         blocks, consensus, count = dict(swarm.blocks), swarm.consensus, len(swarm.share) // self._halves
+        outputs = self.output_particles(swarm.share)
         for layer in layers:
-            if layer in self.shaped:
-                blocks.update(self.weight_blocks(layer, consensus, swarm.share))
-                continue
             weight = consensus[layer.weight]
             none = weight.new_zeros(()).expand(count, 1, len(weight) + weight.shape[1:].numel())
             blocks[layer.weight] = LowRank(weight, none, self._mirrored)
-            if layer.bias is not None and layer.in_bias and layer in self._outputs:
-                blocks[layer.bias] = self.output_block(layer, consensus[layer.bias], swarm.share)
-            elif layer.bias is not None:
+            if layer.bias is not None:
                 bias = consensus[layer.bias]
-                blocks[layer.bias] = Block(
-                    bias, bias.new_zeros(()).expand(count, *bias.shape), self._mirrored
+                rows = (
+                    outputs[layer].rows
+                    if layer.in_bias and layer in outputs
+                    else bias.new_zeros(count, layer.width)
                 )
+                blocks[layer.bias] = Block(bias, rows.view(count, *bias.shape), self._mirrored)
+        blocks |= self.weight_particles(swarm)
         return replace(
             swarm,
             buffers={(i,): block for i, block in blocks.items()},

@@ -1,42 +1,43 @@
-"""Decides, from the trace of one step, how each tensor trains and whether it is its turn."""
+"""Decides, from the trace of one step, what its samples are and how each tensor trains."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.noise import generator_for
+from .._core.swarm import Block, working_dtype
 from .._loop.loop import Particles
-from .._optim.run import Run, State
+from .._optim.run import Run
 from .._optim.settings import DEFAULT_LR, Settings
+from .._step_size import sample_rule
 from .._step_size.rule import Size
+from .._trace.program import Edit
 from .._trace.recording import Recording
-from .._trace.trace import leading_to
-from . import rows
-from .alignment import Alignment, Layouts
-from .coupling import RowCheck
-from .find import Found, applied_weight, find
-from .layers import Layer, Turn
-from .offsets import Offsets
+from .._trace.trace import constant, form_of, leading_to
+from . import coupling, credit, rows
+from .credit import Credits, NoCredit, giving_up
+from .find import Found, find
+from .layers import Layer
 from .products import Uses
+from .samples import Samples, find_samples
+from .terms import Extension
 
-_CHECK, _ROWS = -2, -4  # In the keys of random numbers.
-# Work is counted in bytes written.
-_PRODUCT = 8  # Multiplications in a matrix product that take as long as writing a byte.
-_FIXED = 2**24  # What a step costs whatever its size.
-_TOGETHER = 1.5  # If a step with all tensors costs at most so many cheap ones, there are no turns.
-_LONGEST = 256  # Steps from one turn to the next.
+_CHECK, _SIGNS = -2, -5  # In the keys of random numbers.
+_REMEMBERED = 8  # Forms of traces.
+aten = torch.ops.aten
 
-_NO_LAYER = (
-    "per_sample=True needs a linear layer or a convolution, but the closure ran none on a weight that this "
-    "optimizer trains. Leave per_sample out, and return the mean loss."
+_NO_LAYER = "the closure runs no linear layer on a weight that this optimizer trains"
+_NO_USE = "no layer has outputs that the samples can choose for themselves"
+_COUPLED = (
+    "row i of a linear layer does not belong to loss i alone. Either the rows are reordered after it, or the "
+    "samples are coupled, as by batch norm in training mode or a contrastive loss"
 )
 _ONE_LOSS = (
     "CBO with per_sample=True got one loss, of shape (1,), although its layers ran on several rows. If that "
-    "is the loss of a whole batch, the model will hardly learn: return a loss for each sample, as with "
-    'reduction="none". If the batch is a single sequence, all is well.'
+    "is the loss of a whole batch, the model will hardly learn: leave per_sample out, or return a loss for "
+    'each sample, as with reduction="none". If the batch is a single sequence, all is well.'
 )
 
 
@@ -48,6 +49,8 @@ def scaled(layers: list[Layer], settings: Settings, size: Size | None) -> list[L
             bias=layer.bias if settings.move_together(layer.weight, layer.bias) else None,
             rate=settings.lr[layer.weight] / DEFAULT_LR,
             factor=size.factor if size else 1.0,
+            annealing=sample_rule.annealing(size) if size and not settings.per_sample else 1.0,
+            looks_far=layer.is_last and bool(size and size.has_ties),
         )
         for layer in layers
         if layer.weight in settings.lr
@@ -56,121 +59,173 @@ def scaled(layers: list[Layer], settings: Settings, size: Size | None) -> list[L
 
 def _has_many_rows(found: Found) -> bool:
     product = found.products[0]
-    sample_dims = 1 if product.patches is None else product.weight.dim() - 1
-    return product.input.shape[:-sample_dims].numel() > 1
+    return product.input.shape[: 1 - product.weight.dim()].numel() > 1
 
 
 class Plan:
-    def __init__(self, run: Run, settings: Settings, state: State, recording: Recording) -> None:
-        self._settings, self._recording, self._swarm = settings, recording, state.swarm
-        self._positions = {index: position for position, index in enumerate(settings.params)}
-        self._counts = [0 if part.loss is None else len(part.loss) for part in recording.parts]
-        self._ops = leading_to(recording.trace.ops, [recording.value, *recording.tracer.exits])
-        self._uses = Uses(self._ops, recording.trace.inputs, recording.value, recording.tracer.exits)
-        found, self.reasons = find(settings, self._uses, self._counts)
-        if not found:
-            raise ValueError(" ".join([_NO_LAYER, *self._why_not()]))
-        if not self._swarm.steps and max(self._counts) == 1 and any(map(_has_many_rows, found)):
-            run.warner.once("one loss", _ONE_LOSS)
+    """It raises NoCredit if the samples cannot be told apart. The dicts are keyed by a layer's weight."""
 
-        signature = hash(
-            (*[op.func for op in self._ops], *[(each.layer.weight, *each.layouts) for each in found])
-        )
-        self.alignment: Alignment = state.alignment or Alignment()
-        self._layouts: Layouts
-        if self.alignment.needs_check(signature, self._swarm.steps):
-            check = RowCheck(
-                run.scorer, recording, self._ops, self._counts, self._positions, self._generator(_CHECK)
+    def __init__(self, run: Run, settings: Settings, recording: Recording) -> None:
+        self._run, self._settings, self.recording = run, settings, recording
+        self.positions = {index: position for position, index in enumerate(settings.params)}
+        self.extension = Extension()
+        self.credits: Credits | None = None  # Without them, the closure gives each sample's loss.
+        self.signs: Tensor | None = None  # For each sample, if they must not all get the same offsets.
+        self.uses = Uses(recording.ops, recording.trace.inputs, recording.value, recording.tracer.exits)
+        if not self.uses.calls:
+            raise NoCredit(_NO_LAYER)
+        self._ops, self._loss = recording.ops, recording.value
+        try:
+            giving_up(self._from_trace)
+        except NoCredit:
+            if not recording.is_vector:
+                raise
+            self._from_shapes()
+        if not self.rows and not (settings.per_sample and self.layers):
+            raise NoCredit("; ".join([_NO_USE, *dict.fromkeys(self.reasons.values())]))
+
+    def generator(self, purpose: int) -> torch.Generator:
+        swarm = self._run.state.swarm
+        return generator_for((swarm.seed, swarm.steps, purpose), torch.device("cpu"))
+
+    def _from_trace(self) -> None:
+        recording, is_strict = self.recording, self._settings.per_sample
+        if reason := recording.obstacle():
+            raise NoCredit(f"the closure needs the loop, since {reason}")
+        if recording.is_vector:
+            total = Extension()
+            self._loss = total.apply(
+                aten.div.Scalar, total.apply(aten.sum.default, self._loss), len(recording.loss)
             )
-            is_resumed = bool(self._swarm.steps) and state.alignment is None
-            self.alignment, self._layouts = self.alignment.checked(signature, found, check, is_resumed)
-        else:
-            self._layouts = self.alignment.known[signature]
+            self._ops = self._ops + total.ops
+        samples, ops = self._samples(), self._ops
+        credit.check(ops, samples, self._loss, self.uses.calls)
+        if is_strict and (samples.has_batch_norm or not _has_a_loss_each(samples, len(recording.ops))):
+            raise NoCredit(_COUPLED)
+        early = set(leading_to(ops, [product.input for product in self.uses.calls.values()]))
+        shared = {value for position in samples.shared for value in ops[position].outputs}
+        if samples.has_batch_norm or any(not shared.isdisjoint(op.inputs) for op in early):
+            # A batch's mean would take away an offset that all its samples have.
+            self.signs = (
+                torch.randint(2, (samples.count,), generator=self.generator(_SIGNS), device="cpu") * 2 - 1
+            )
+        self._settle(samples)
+        if not is_strict:
+            self.credits = Credits(ops, samples, self._loss, early, self.extension, len(self._settings.share))
 
-        self._inputs: dict[int, Tensor] = {}
-        self._products = {each.layer.weight: each.products for each in found}
-        self.layers = scaled([self._settled(each) for each in found], settings, state.size)
-        in_layers = {index for layer in self.layers for index in layer.tensors}
-        self._others = [index for index in settings.params if index not in in_layers]
-        self.period = self._period()
+    def _samples(self) -> Samples:
+        form, known = form_of(self._ops, self.recording.trace.inputs), self._run.samples
+        if (samples := next((samples for other, samples in known if other == form), None)) is None:
+            samples = find_samples(self._ops, self.uses.calls)
+            if not samples.has_read_values:
+                known[:] = [(form, samples), *known[: _REMEMBERED - 1]]
+        return samples
 
-    def _why_not(self) -> list[str]:
-        return [
-            f"The weight of shape {tuple(self._settings.params[i].shape)} does not count, since {reason}."
-            for i, reason in self.reasons.items()
-        ]
+    def _from_shapes(self) -> None:
+        recording, self.credits, self.signs = self.recording, None, None
+        counts = [0 if part.loss is None else len(part.loss) for part in recording.parts]
+        # A short batch may have as many samples as a layer has rows of some other kind.
+        unrelated = {layer.weight for layer in self._run.state.layers or () if not layer.rows}
+        for is_inner, left_out in ((False, set()), (True, set()), (False, unrelated)):
+            self._settle(coupling.guessed(self._ops, self.uses.calls, counts, is_inner), left_out)
+            if self._stays_apart():
+                return
+        raise NoCredit(_COUPLED)
 
-    def _generator(self, purpose: int) -> torch.Generator:
-        return generator_for((self._swarm.seed, self._swarm.steps, purpose), torch.device("cpu"))
+    def _stays_apart(self) -> bool:
+        generator, recording, blocks = self.generator(_CHECK), self.recording, {}
+        has_offsets = torch.randperm(self.count, generator=generator, device="cpu") < self.count // 2
+        for layer in (layer for layer in self.layers if layer.rows):
+            like = self._settings.params[layer.weight]
+            offsets = torch.randn(1, layer.rows, layer.width, generator=generator, device="cpu")
+            offsets = offsets.to(like.device, working_dtype(like)) * layer.output_scale
+            blocks[layer] = Block(offsets[0] * 0, torch.cat([offsets, offsets * 0]), False)
+        if not blocks:
+            return True
+        first, second = self._run.scorer.score(
+            recording, self.particles({}, blocks, has_offsets), None
+        ).losses
+        share = coupling.WEAK if recording.obstacle() else coupling.NONE
+        return coupling.stay_apart((first - second)[None], has_offsets, share)
 
-    def _settled(self, found: Found) -> Layer:
-        layer, index = found.layer, found.layer.weight
-        if (layout := self._layouts.get(index)) is None:
-            self.reasons[index] = found.obstacle or "its rows do not belong each to one sample's loss"
-            return replace(layer, rows=0)
-        self._inputs[index] = rows.by_sample(found.products, layout, self._counts)
-        count = self._inputs[index].shape[1]
-        return replace(layer, rows=count, in_bias=layer.in_bias and count == 1)
+    def _settle(self, samples: Samples, left_out: set[int] | None = None) -> None:
+        self.count = samples.count
+        self._tail = {self._ops[position] for position in samples.shared if not self._settings.per_sample}
+        self._penalised = self.uses.take_penalties(self._tail)
+        found, self.reasons = find(self._settings, self.uses)
+        is_one_loss = self.recording.loss.shape == (1,) and not self._run.state.swarm.steps
+        if is_one_loss and any(map(_has_many_rows, found)):
+            self._run.warner.once("one loss", _ONE_LOSS)
+        owners = {self._ops[position]: owner for position, owner in samples.rows.items()}
+        self.products = {each.layer.weight: each.products for each in found}
+        self.rows: dict[int, rows.Rows] = {}
+        self.inputs: dict[int, Tensor] = {}  # (B, R, in).
+        layers = []
+        for layer, products, obstacle in found:
+            index = layer.weight
+            if index in (left_out or ()) or not all(product.op in owners for product in products):
+                obstacle = obstacle or "its rows do not belong each to one sample's loss"
+            if obstacle:
+                self.reasons[index] = obstacle
+                layers.append(replace(layer, rows=0))
+                continue
+            if index not in samples.arranged:
+                samples.arranged[index] = rows.arranged(
+                    products, [owners[p.op] for p in products], samples.count
+                )
+            self.rows[index] = samples.arranged[index]
+            inputs = self.rows[index].by_sample([product.input.tensor.detach() for product in products])
+            # Where a sample's rows are alike, as over time steps, their mean stands for them.
+            self.inputs[index] = inputs = self.rows[index].mean(inputs) if rows.are_alike(inputs) else inputs
+            layers.append(
+                replace(layer, rows=inputs.shape[1], in_bias=layer.in_bias and inputs.shape[1] == 1)
+            )
+        self.layers = scaled(layers, self._settings, self._run.state.size)
 
-    def _period(self) -> int:
-        """One step in so many is for the tensors whose particles cost most, so that they get half the time.
+    def particles(
+        self, tensors: dict[int, Block], offsets: dict[Layer, Block], signs: Tensor | None
+    ) -> Particles:
+        """Gives particles that differ in these `tensors`, and by `offsets`, (R, out), to layers' outputs.
 
-        They get less if they learn less. With a period of 1, all tensors move in every step. It follows from
-        sizes, never timings.
+        All other tensors count as constants.
         """
-        cheap = [layer.weight for layer in self.layers if layer.rows]
-        signals = {layer.weight: layer.signal for layer in self.layers if not layer.rows}
-        if not (cheap and (costly := [*self._others, *signals])):
-            return 1
-        little, much = self._work(cheap, []), self._work([], costly)
-        if self._work(cheap, costly) <= _TOGETHER * little:
-            return 1
-        return min(1 + max(round(much / little / max(signals.values(), default=1)), 1), _LONGEST)
-
-    def _work(self, cheap: list[int], costly: list[int]) -> float:
-        sources, varied = self._uses.sources, sum(1 << self._positions[index] for index in (*cheap, *costly))
-
-        def times(varies: object) -> int:
-            return 2 + self._settings.n_particles * bool(varies)  # The first call counts twice.
-
-        outputs = (value for op in self._ops if not op.is_view for value in op.outputs if value)
-        written = sum(value.nbytes * times(sources[value] & varied) for value in outputs)
-        products = sum(
-            product.work * times(sources.get(product.input, 0) & varied or index in costly)
-            for index, products in self._products.items()
-            for product in products
-        )
-        return _FIXED + written + products / _PRODUCT
-
-    def turn(self) -> Turn:
-        is_costly = self._swarm.steps % self.period == self.period - 1
-        layers = [layer for layer in self.layers if self.period == 1 or bool(layer.rows) != is_costly]
-        inputs, applied = {}, {}
-        for layer in layers:
-            index, products = layer.weight, self._products[layer.weight]
-            inputs[index] = self._inputs[index] if layer.rows else rows.some(products, self._generator(_ROWS))
-            if layer.is_last and layer.rows and layer.slope != 1:
-                applied[index] = applied_weight(self._settings.params[index], products[0])[0]
-        return Turn(layers, self._others if is_costly else [], inputs, applied)
-
-    def particles(self, turn: Turn, offsets: Offsets) -> Particles:
-        """Gives the tensors in which this step's particles differ. All others count as constants."""
-        recording, swarm, added = self._recording, self._swarm, dict[int, Any]()
-        blocks, indices = offsets.over(self.layers, swarm).blocks, list(turn.others)
-        particles = Particles([], [], [])
-        for layer in turn.layers:
-            if not layer.rows:
-                indices += layer.tensors
-            elif layer.in_bias:
-                indices += layer.tensors[1:]
-            else:  # A tensor of zeros takes the offsets, and is added to the output.
-                zeros = swarm.consensus[layer.weight].new_zeros(layer.rows, layer.width)
-                particles.values.append(value := recording.trace.value(zeros.clone()))
-                particles.targets.append(value.tensor)
-                particles.blocks.append(offsets.output_block(layer, zeros, swarm.share))
-                added[self._positions[layer.weight]] = self._layouts[layer.weight], value
-        for index in sorted(indices):
-            particles.values.append(recording.trace.inputs[self._positions[index]])
+        trace, particles, edits = self.recording.trace, Particles([], [], []), {}
+        for layer, block in offsets.items():
+            if (
+                layer.in_bias and layer.bias is not None and signs is None and self.recording.obstacle()
+            ):  # The loop is faster so.
+                bias = self.recording.weights()[self.positions[layer.bias]].detach().to(block.center)
+                tensors = tensors | {
+                    layer.bias: Block(bias, block.rows.view(-1, *bias.shape), block.mirrored)
+                }
+                continue
+            particles.values.append(value := constant(block.center.clone()))
+            particles.targets.append(value.tensor)
+            particles.blocks.append(block)
+            calls, (owners, slots, _) = self.products[layer.weight], self.rows[layer.weight]
+            for product, owner, slot in zip(calls, owners, slots, strict=True):
+                extras = [slot if layer.rows > 1 else slot.new_zeros([1] * slot.dim())]
+                extras += [] if signs is None else [torch.cat([signs, signs[:1]])[owner]]
+                edits[product.op] = Edit(rows.added, (value, *(constant(t.to(value.device)) for t in extras)))
+        for index, block in sorted(tensors.items()):
+            particles.values.append(trace.inputs[self.positions[index]])
             particles.targets.append(self._settings.params[index])
-            particles.blocks.append(blocks[index])
-        return particles._replace(editor=partial(rows.AddOffsets, added, self._counts) if added else None)
+            particles.blocks.append(block)
+        return particles._replace(editor=partial(rows.AddOffsets, edits, trace) if edits else None)
+
+    def penalty_slopes(self) -> dict[int, Tensor]:
+        """Gives the slope of a penalty in the loss, by each tensor of a layer that has one."""
+        indices = [i for layer in self.layers if layer.rows for i in layer.tensors]
+        indices = [index for index in indices if self._penalised >> self.positions[index] & 1]
+        values = [self.recording.trace.inputs[self.positions[index]] for index in indices]
+        activations = self.uses.origins.activations
+        ops = (
+            [op for op in self._ops if op in self._tail or activations.isdisjoint(op.outputs)]
+            if values
+            else []
+        )
+        return dict(zip(indices, credit.slopes_of(ops, self._loss, values, set(ops)), strict=True))
+
+
+def _has_a_loss_each(samples: Samples, position: int) -> bool:
+    return position in samples.sums and samples.sums[position].tolist() == list(range(samples.count))

@@ -1,7 +1,7 @@
 """Finds, in a trace, the products of layers with their weights, and every other use of a parameter."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ aten = torch.ops.aten
 _IMAGES = 8  # Of a convolution's batch: enough to show how its patches vary.
 _SUMS = aten.add.Tensor, aten.add_.Tensor
 _SCALINGS = aten.mul.Tensor, aten.mul_.Tensor, aten.div.Tensor, aten.div_.Tensor
+_STEPS = "sign", "sgn", "round", "floor", "ceil", "trunc"
 
 
 @dataclass
@@ -98,6 +99,10 @@ class Uses:
     """How each parameter reaches the loss. A set of parameters is a number, with a bit for each position."""
 
     def __init__(self, ops: list[Op], inputs: list[Value], loss: Value, exits: list[Value]) -> None:
+        self.calls: dict[Op, Product] = {}
+        # The operations that join activations with parameters, other than layers, each with those parameters.
+        self.meetings: dict[Op, int] = {}
+        self._stepped: set[Value | None] = set()  # The values of parameters alone that have no useful slope.
         self.origins = origins = Origins(inputs)
         self.products: defaultdict[int, list[Product]] = defaultdict(list)  # By the parameter of the weight.
         # The parameters behind each value; and, of a value that is no activation, those in plain sight.
@@ -113,10 +118,25 @@ class Uses:
                 self._add(product)
             elif origins.activations.isdisjoint(op.inputs):
                 self._direct.update(dict.fromkeys(op.outputs, direct))
+                if _has_steps(op) or not self._stepped.isdisjoint(op.inputs):
+                    self._stepped.update(op.outputs)
             elif direct and not (self._adds_bias(op) or self._scales(op)):
-                self._used |= direct
+                if self._stepped.isdisjoint(op.inputs):
+                    self.meetings[op] = direct
+                else:
+                    self._used |= direct
         self._used |= self._direct.get(loss, 0)
         self._seen_by_python = _union(self._direct, exits)
+
+    def take_penalties(self, tail: Container[Op]) -> int:
+        """Gives the parameters that meet the activations only after those are summed over the samples."""
+        penalised = 0
+        for op, direct in self.meetings.items():
+            if op in tail:
+                penalised |= direct
+            else:
+                self._used |= direct
+        return penalised
 
     def has_other_use(self, position: int, is_transformed: bool) -> bool:
         """A quantiser may turn its weight's range into a Python number, and that does not count."""
@@ -125,6 +145,7 @@ class Uses:
     def _add(self, product: Product) -> None:
         of = self.origins.of
         self.products[of[product.weight]].append(product)
+        self.calls[product.op] = product
         self._used |= self._direct.get(product.input, 0)
         for value in filter(None, (product.weight, product.bias)):
             self._used |= self._direct.get(value, 0) & ~(1 << of[value] if value in of else 0)
@@ -144,6 +165,11 @@ class Uses:
         factors, output = [value for value in op.inputs if value in self._direct], op.outputs[-1]
         is_scaling = op.func in _SCALINGS and output is not None
         return is_scaling and all(f not in self.origins.of and f.numel() < output.numel() for f in factors)  # type: ignore[union-attr]
+
+
+def _has_steps(op: Op) -> bool:
+    is_whole = any(value and not value.dtype.is_floating_point for value in op.outputs[:1])
+    return is_whole or op.name in _STEPS or op.named().get("ord") == 0
 
 
 def _union(bits: dict[Value | None, int], values: list[Value]) -> int:

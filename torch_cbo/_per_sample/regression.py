@@ -4,6 +4,7 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from .._core.swarm import product
 from .._host import number
@@ -52,7 +53,7 @@ def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Any, Any]:
     has_bias, rows, factors = int(layer.bias is not None), inputs.flatten(0, -2), cast(Any, 1)
     if has_bias:
         rows = torch.cat([rows, rows.new_ones(rows.shape[0], 1)], 1)
-    lengths, (count, width) = torch.linalg.vector_norm(rows, dim=1), rows.shape
+    lengths, (count, width) = vector_norm(rows, dim=1), rows.shape
     if (shrunk := shrinkage(lengths)) is not None:
         lengths, factors = lengths.mul_(shrunk).nan_to_num_(0), shrunk.unsqueeze(1)
         rows = (rows * factors).nan_to_num_(0)
@@ -64,27 +65,33 @@ def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Any, Any]:
 
 
 def _square(vector: Tensor) -> Any:
-    length = number(torch.linalg.vector_norm(vector))
+    length = number(vector_norm(vector))
     return length * length
 
 
 def least_change(
-    layer: Layer, inputs: Tensor, wanted: Tensor, current: Tensor, decay: Tensor | None
+    layer: Layer, inputs: Tensor, wanted: Tensor, current: Tensor, slope: Tensor | None, longest: float
 ) -> Tensor:
-    """The change to the `current` layer, (out, in), with the bias as a last column if it has one.
+    """Gives the change to the `current` layer, (out, in), with the bias as a last column if it has one.
 
-    `wanted` is the consensus of each row of `inputs`, (M, out). `decay`, (in,), is β × the weight decay of
-    each column: no particle differs in a weight, so its pull is worked out here.
+    `wanted` is the change of each row of `inputs`, (M, out). With the `slope` of a penalty, the regression
+    minimises 2⟨slope, change⟩ too. Its ridge is then widened, so that a decay never overshoots 0.
     """
     inputs, factors, square = design(layer, inputs)
-    wanted, ridge = wanted * (layer.gain * factors), square * (_RIDGE * layer.rows)
-    if decay is None:
+    ridge = square * (_RIDGE * layer.rows)
+    if isinstance(factors, Tensor):
+        wanted = (wanted * factors).nan_to_num_(0)
+    if slope is None:
         change = regress(inputs, wanted, ridge)
     else:
-        rate = decay * (layer.gain * layer.spread**2 * len(inputs) / layer.rows) / ridge
-        # The penalty is taken at the new weights, so it never overshoots 0. That widens each column's ridge.
-        shrink, scale = current * (1 - 1 / (1 + rate)), (1 + rate).rsqrt()
-        change = regress(inputs * scale, wanted + product(inputs, shrink.T), ridge) * scale - shrink
+        reach = vector_norm(current) + vector_norm(wanted) / (len(inputs) * square) ** 0.5
+        ridge = ridge + (vector_norm(slope) / reach).nan_to_num_(0, 0)
+        shrink = slope / ridge
+        change = regress(inputs, wanted + product(inputs, shrink.T), ridge) - shrink
+    if longest < 1:  # A line search on the parabola that has its minimum there.
+        fitted = product(inputs, change.T)
+        gained = vector_norm(fitted).square() + ridge * vector_norm(change).square()
+        change = change * (longest * gained / vector_norm(fitted).square()).nan_to_num_(1).clamp_(max=1)
     return change if layer.bias is not None else change * faint_limit(change, current, square)
 
 
@@ -93,7 +100,7 @@ def faint_limit(change: Tensor, current: Tensor, square: Tensor | float) -> Tens
     once it has been scaled down with the inputs. With a bias no input is shorter than 1."""
     if isinstance(least := square / _FAINT**2, float) and least >= 1:
         return current.new_ones(())
-    allowed = _FAINT_MOVE * torch.linalg.vector_norm(current) / torch.linalg.vector_norm(change)
+    allowed = _FAINT_MOVE * vector_norm(current) / vector_norm(change)
     return allowed.nan_to_num_(1).clamp(min=cast(Any, least)).clamp_(max=1)
 
 

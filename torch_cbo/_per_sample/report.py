@@ -10,7 +10,7 @@ _NO_LAYER = "it is not the weight or the bias of a linear layer or a convolution
 
 
 class Report:
-    """It is worded only when it is read, and it keeps no model alive."""
+    """It is worded only when it is read, and it keeps no model alive. A `period` of 0 means whole copies."""
 
     def __init__(
         self,
@@ -18,10 +18,11 @@ class Report:
         modules: list[nn.Module],
         layers: list[Layer],
         reasons: dict[int, str],
-        period: int,
+        period: int = 0,
+        otherwise: str = _NO_LAYER,
     ) -> None:
         self._params, self._modules = params, list(map(weakref.ref, modules))
-        self._layers, self._reasons, self._period = layers, reasons, period
+        self._layers, self._reasons, self._period, self._otherwise = layers, reasons, period, otherwise
 
     def __call__(self) -> dict[str, str]:
         layers = {index: layer for layer in self._layers for index in layer.tensors}
@@ -37,8 +38,12 @@ class Report:
 
     def _way(self, index: int, layer: Layer | None) -> str:
         if layer is not None and layer.rows:
-            rows = "" if layer.rows == 1 else f", with an offset for each of a sample's {layer.rows} rows"
+            rows = (
+                ""
+                if layer.rows == 1 or not self._period
+                else f", with an offset for each of a sample's {layer.rows} rows"
+            )
             return f"per sample{rows}"
-        way = "ordinary swarm" if layer is None else "weight offsets"
-        turn = "" if self._period == 1 else f", in one step of {self._period}"
-        return f"{way}{turn}: {self._reasons.get(index if layer is None else layer.weight, _NO_LAYER)}"
+        way = "ordinary swarm" if layer is None or not self._period else "weight offsets"
+        turn = "" if self._period <= 1 else f", in one step of {self._period}"
+        return f"{way}{turn}: {self._reasons.get(index if layer is None else layer.weight, self._otherwise)}"

@@ -1,77 +1,66 @@
-"""Which of a layer's rows belong to which sample: its inputs in that order, and offsets to its outputs."""
+"""A layer's rows by their samples: its inputs in that order, and offsets to its outputs."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
-from functools import partial
+from collections import defaultdict
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._trace.program import Edit
-from .._trace.trace import Op, Trace, Value
+from .._trace.trace import Op, Trace
 from .products import Origins, Product
+from .samples import compact
 
 _ALIKE = 0.75  # On MNIST, spikes over time correlate by 0.5 to 0.9, and an image's rows by 0.1 to 0.7.
 _ROWS = 256  # That shape the offsets to a weight.
 
 
-class Layout(NamedTuple):
-    """Which dimension of a layer's input counts the samples. It may be flattened together with another."""
+class Rows(NamedTuple):
+    """How the M rows of a layer, through all its calls, fall to the B samples. Each has up to R of them."""
 
-    dim: int
-    is_inner: bool = False  # As the samples are in (T·B, in), and are not in (B·T, in).
+    owners: list[Tensor]  # For each call: the sample of each row, or B for none;
+    slots: list[Tensor]  # and which of that sample's rows it is. Both have size 1 where they stay the same.
+    places: (
+        Tensor | None
+    )  # (B, R): where each lies among the M, or M for none. None if each call has all in order.
 
-    def unflattened(self, shape: Sequence[int], count: int) -> tuple[list[int], int] | None:
-        """A shape (..., width) with a dimension for the `count` samples alone, and where that is."""
-        if self.dim >= len(shape) - 1 or not (count and shape[self.dim]) or shape[self.dim] % count:
-            return None
-        pair = (count, shape[self.dim] // count)[:: -1 if self.is_inner else 1]
-        return [*shape[: self.dim], *pair, *shape[self.dim + 1 :]], self.dim + self.is_inner
+    def by_sample(self, calls: list[Tensor]) -> Tensor:
+        """From a tensor (..., width) for each call to (B, R, width). NaN stands where a sample has no row."""
+        rows = [call.reshape(-1, call.shape[-1]) for call in calls]
+        if self.places is None:
+            return rows[0].unsqueeze(1) if len(rows) == 1 else torch.stack(rows, 1)
+        padded = torch.cat([*rows, rows[0].new_full((1, rows[0].shape[1]), math.nan)])
+        return padded.index_select(0, self.places.view(-1).to(padded.device)).view(*self.places.shape, -1)
 
-    def by_sample(self, input: Tensor, count: int) -> Tensor:
-        """As (B, R, in), with the R rows of each sample."""
-        found = self.unflattened(input.shape, count)
-        assert found is not None
-        return input.reshape(found[0]).movedim(found[1], 0).flatten(1, -2)
-
-
-def layouts(shape: Sequence[int], count: int) -> list[Layout]:
-    """All that an input of this shape may have, the likeliest first."""
-    exact = [Layout(dim) for dim, size in enumerate(shape[:-1]) if size == count]
-    multiples = [dim for dim, size in enumerate(shape[:-1]) if size > count and not size % count]
-    return exact + [Layout(dim, is_inner) for dim in multiples for is_inner in (False, True)]
+    def mean(self, rows: Tensor) -> Tensor:
+        return rows.mean(1, keepdim=True) if self.places is None else rows.nanmean(1, keepdim=True)
 
 
-def by_sample(calls: list[Product], layout: Layout, counts: list[int]) -> Tensor:
-    """Gives a layer's inputs as (B, R, in). `counts` are the samples of each accumulated batch.
-
-    Where a sample's rows are alike, as over time steps, their mean stands for them.
-    """
-    parts, like = [], calls[0].input.tensor
-    for part, count in enumerate(counts):
-        inputs = [layout.by_sample(call.input.tensor, count) for call in calls if call.op.part == part]
-        if count:
-            parts.append(_joined(inputs, 1) if inputs else like.new_empty(count, 0, like.shape[-1]))
-    longest = max(parts, key=lambda part: part.shape[1])
-    if _are_alike(longest):
-        parts = [part.mean(1, keepdim=True) for part in parts]
-    elif len(parts) > 1:  # The regression skips a row that is not finite.
-        parts = [F.pad(part, (0, 0, 0, longest.shape[1] - part.shape[1]), value=math.nan) for part in parts]
-    return _joined(parts, 0)
-
-
-def _joined(parts: list[Tensor], dim: int) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+def arranged(calls: list[Product], owners: list[Tensor], count: int) -> Rows:
+    shapes = [call.input.shape[:-1] for call in calls]
+    samples = torch.cat([owner.expand(shape).flatten() for owner, shape in zip(owners, shapes, strict=True)])
+    numbers = torch.arange(len(samples), device="cpu")
+    ordered, order = samples.sort(stable=True)
+    slots = torch.empty_like(samples).scatter_(0, order, numbers - torch.searchsorted(ordered, ordered))
+    slots.masked_fill_(samples == count, 0)
+    places = samples.new_full((count + 1, int(slots.max()) + 1), len(samples)).index_put_(
+        (samples, slots), numbers
+    )
+    is_in_order = all(shape.numel() == count for shape in shapes) and torch.equal(samples, numbers % count)
+    parts = slots.split([shape.numel() for shape in shapes])
+    return Rows(
+        owners,
+        [compact(part.view(shape)) for part, shape in zip(parts, shapes, strict=True)],
+        None if is_in_order else places[:count],
+    )
 
 
-def _are_alike(rows: Tensor) -> bool:
+def are_alike(rows: Tensor) -> bool:
     """Goes by the mean correlation of two rows of one sample: 1 if they are equal, and 0 if unrelated."""
     if (count := rows.shape[1]) == 1:
         return False
-    rows = rows[:16].float()
+    rows = rows[:16].float().nan_to_num(0)
     share = (rows.mean(1).square().sum(1) / rows.square().sum(2).mean(1)).nanmean().nan_to_num(1)
     return (count * float(share) - 1) / (count - 1) > _ALIKE
 
@@ -86,44 +75,34 @@ def _flat(input: Tensor) -> Tensor:
     return input.reshape(-1, input.shape[-1])
 
 
-class AddOffsets:
-    """Edits one call. Each layer's value is (R, out): a row for each of a sample's rows, through all the
-    layer's calls. With R = 1, all its rows share that one."""
+def added(outputs: Tensor, offsets: Tensor, slots: Tensor, signs: Tensor | None = None) -> Tensor:
+    """Adds to each row of the outputs, (n, ..., out), the offset of its slot, (n, R, out), times its sign."""
+    offsets = offsets.to(outputs.dtype)[:, slots[0]]
+    return (
+        outputs + offsets
+        if signs is None
+        else torch.addcmul(outputs, offsets, signs[0, ..., None].to(offsets))
+    )
 
-    def __init__(self, layers: dict[int, tuple[Layout, Value]], counts: list[int], trace: Trace) -> None:
-        self._layers, self._counts = layers, counts
-        self._origins, self._taken = Origins(trace.inputs), Counter[tuple[int, int]]()
+
+class AddOffsets:
+    """Edits one call of the closure. `edits` are for the `first`, and a replay's calls stand for those."""
+
+    def __init__(self, edits: dict[Op, Edit], first: Trace, trace: Trace) -> None:
+        self._edits, self._is_replay = edits, trace is not first
+        self._calls: defaultdict[int, list[Op]] = defaultdict(list)  # Those still to come, by the weight.
+        if self._is_replay:
+            self._origins, origins = Origins(trace.inputs), Origins(first.inputs)
+            for product in filter(None, map(origins.see, first.ops)):
+                self._calls[origins.of[product.weight]].append(product.op)
 
     def __call__(self, op: Op) -> list[Edit]:
-        product, output = self._origins.see(op), op.outputs[0] if op.outputs else None
-        if (
-            product is None
-            or output is None
-            or (position := self._origins.of[product.weight]) not in self._layers
-        ):
-            return []
-        layout, offsets = self._layers[position]
-        if offsets.shape[0] == 1:
-            return [
-                Edit(partial(_added, output.shape, [*[1] * (output.dim() - 1), -1], slice(1)), (offsets,))
-            ]
-        if (found := layout.unflattened(output.shape, self._counts[op.part])) is None:
-            return []
-        shape, axis = found
-        each, start = torch.Size((*shape[:axis], 1, *shape[axis + 1 :])), self._taken[position, op.part]
-        stop = self._taken[position, op.part] = start + each[:-1].numel()
-        # A particle may make more calls than the model's own weights did.
-        return (
-            [Edit(partial(_added, shape, each, slice(start, stop)), (offsets,))]
-            if stop <= offsets.shape[0]
-            else []
-        )
-
-
-def _added(
-    shape: Sequence[int], each: Sequence[int], rows: slice, outputs: Tensor, offsets: Tensor
-) -> Tensor:
-    n = len(outputs)
-    return (outputs.reshape(n, *shape) + offsets[:, rows].to(outputs.dtype).reshape(n, *each)).reshape(
-        outputs.shape
-    )
+        if self._is_replay:
+            product = self._origins.see(op)
+            # A particle may make other calls than the model's own weights did.
+            if not (product and (calls := self._calls[self._origins.of[product.weight]])):
+                return []
+            op = calls.pop(0)
+            if op.inputs[0].shape != product.input.shape:
+                return []
+        return [self._edits[op]] if op in self._edits else []

@@ -1,28 +1,27 @@
-"""A step with per_sample=True: find the layers, score their offsets, weigh them for each sample, regress."""
+"""A step whose particles are offsets to the layers' outputs: score them, weigh them, and regress."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core.swarm import Swarm
+from .._core.swarm import Swarm, product
 from .._core.update import redrawn, updated, weighted_mean
-from .._core.weighting import by_sample_size, by_spread, with_beta
+from .._core.weighting import by_sample_size, gibbs, with_beta
 from .._optim import pooling
 from .._optim.run import Record, Run, Scored, State
 from .._optim.settings import Settings
 from .._step_size import sample_rule
-from .._trace.recording import Recording
-from . import outliers
-from .layers import Turn, guess
+from .layers import Layer, Turn, guess
 from .offsets import Offsets
 from .plan import Plan, scaled
 from .report import Report
-from .update import changed_layers
+from .scoring import Credited, credited
+from .turns import turn_of
+from .update import Changes, changed, fitted
 
 _NO_LR = (
     "CBO with per_sample=True and lr=0 leaves its layers as they are, since their offsets are drawn anew "
@@ -31,43 +30,84 @@ _NO_LR = (
 
 
 def step(
-    run: Run, settings: Settings, state: State, recording: Recording, objective: Callable[..., Scored]
+    run: Run, settings: Settings, state: State, plan: Plan, objective: Callable[..., Scored]
 ) -> tuple[State, Record]:
     swarm, team = state.swarm, settings.team
     if any(settings.start_lr.values()) and not any(settings.lr.values()):
         run.warner.once("lr", _NO_LR)
-    plan = Plan(run, settings, state, recording)
-    turn = plan.turn()
+    turn = turn_of(plan, settings, swarm.steps)
     offsets = Offsets(turn, swarm, settings.mirrored)
+    tensors = {index: swarm.blocks[index] for index in turn.others} | offsets.weight_particles(swarm)
+    particles = plan.particles(tensors, offsets.output_particles(swarm.share), plan.signs)
 
-    scores = run.scorer.score(recording, plan.particles(turn, offsets), settings.chunk_size)
-    means = scores.losses.mean(1)
-    if not math.isfinite(means.sum()):
-        means = scores.losses.nan_to_num(math.nan, math.nan, math.nan).nanmean(1)
-    scored = objective(swarm, scores._replace(losses=means), recording)
+    credit = credited(run, settings, plan, particles, [])
+    scored = objective(swarm, credit.scores, plan.recording, has_decay=False)
     if not scored.losses.isfinite().any():
         raise scored.failure()
-    samples, own_losses = scores.losses.T.contiguous(), recording.own_loss
-    turns = [(turn, len(own_losses))]
-    if team.size > 1:
-        samples, own_losses, turns = _of_all_processes(settings, samples, own_losses, turn)
-
-    changes = outliers.changes(samples, own_losses).mul_(-1 if settings.maximize else 1)
-    changes = outliers.limited(changes) if settings.beta is None else changes
-    weights = with_beta(settings.beta, by_spread)(changes)
-    size, rejects_step = sample_rule.decide(state.size, changes, turns[0][0], plan.layers, offsets, settings)
+    decision = sample_rule.decide(
+        state.size, credit.changes, credit.own, plan.signs, offsets, plan.layers, settings
+    )
+    size, rejects_step = team.everyone(decision)[0]
     if rejects_step:
         swarm = redrawn(swarm, swarm.buffer_consensus, settings.rule(size, at_start=True))
     else:
-        layers = changed_layers(swarm, settings, changes, weights, turns, offsets)
-        others = {index for each, _ in turns for index in each.others}
-        swarm = _with_others_moved(swarm, settings, size, changes, others).shifted_to(layers)
+        losses = _with_shared_terms(credit.changes, scored) if tensors and plan.credits else credit.changes
+        layers = _changed_layers(swarm, settings, plan, offsets, credit, losses)
+        others = set(team.of_all_data(turn.others))
+        swarm = _with_others_moved(swarm, settings, size, losses, others).shifted_to(layers)
 
-    report = Report(settings.params, recording.finder.modules, plan.layers, plan.reasons, plan.period)
+    report = Report(settings.params, plan.recording.finder.modules, plan.layers, plan.reasons, turn.period)
     record = Record(
-        scored, weights, state.swarm, settings, samples, report, partial(offsets.over, plan.layers)
+        scored,
+        credit.weights,
+        state.swarm,
+        settings,
+        credit.samples,
+        report,
+        partial(offsets.over, plan.layers),
     )
-    return State(swarm, size, layers=plan.layers, alignment=plan.alignment), record
+    return State(swarm, size and size._replace(has_center=0, has_path=0), layers=plan.layers), record
+
+
+def _with_shared_terms(changes: Tensor, scored: Scored) -> Tensor:
+    """Terms that belong to no sample, such as a penalty on the weights, count for all."""
+    return changes + (scored.objective - changes.nanmean(0)).sub_(scored.objective.nanmedian())
+
+
+def _changed_layers(
+    swarm: Swarm, settings: Settings, plan: Plan, offsets: Offsets, credit: Credited, losses: Tensor
+) -> dict[int, Tensor]:
+    pulls, means, changes = credit.pulls if plan.signs is None else credit.pulls * plan.signs[:, None], {}, []
+    for layer in offsets.turn.layers:
+        if layer.rows:
+            means[layer] = product(pulls.to(each := offsets.of(layer)), each).view(plan.count, layer.rows, -1)
+        else:
+            share = plan.count / len(losses)
+            changes += _by_weight_offsets(
+                layer, swarm, settings, offsets, losses[credit.own], credit.weights.beta, share
+            )
+    changes = settings.team.of_all_data(changes) + fitted(plan, settings, credit, swarm.consensus, means)
+    return changed(swarm.consensus, changes)
+
+
+def _by_weight_offsets(
+    layer: Layer,
+    swarm: Swarm,
+    settings: Settings,
+    offsets: Offsets,
+    losses: Tensor,
+    beta: float,
+    share: float,
+) -> Changes:
+    """Filters move by the samples' mean weights. `losses` are (B, N), for this `share` of all samples."""
+    count, decay = swarm.n_particles, settings.weight_decay
+    blocks = offsets.weight_blocks(layer, swarm.consensus, range(count))
+    if penalties := [decay[i] / 2 * block.square_distances(0.0) for i, block in blocks.items() if decay[i]]:
+        losses = losses + sum(penalties[1:], penalties[0]).cpu()
+    pull = (gibbs(losses, beta).values.mean(0) - 1 / count) * (share * layer.gain)
+    directions = offsets.shaped[layer][2]
+    pull = (pull[0::2] - pull[1::2] if settings.mirrored else pull).to(directions) * directions
+    return [(index, block.combine(pull.to(block.center))) for index, block in blocks.items()]
 
 
 def _with_others_moved(
@@ -86,23 +126,6 @@ def _with_others_moved(
     consensus = weighted_mean(swarm, weights, not weights.all(), settings.team.total)
     moved = updated(swarm, consensus, settings.rule(size), None)
     return moved.shifted_to({index: x for index, x in swarm.consensus.items() if index not in others})
-
-
-def _of_all_processes(
-    settings: Settings, samples: Tensor, own: Tensor, turn: Turn
-) -> tuple[Tensor, Tensor, list[tuple[Turn, int]]]:
-    """Gives the losses, (B, N), as if one process had scored them; and each turn with its sample count."""
-    team = settings.team
-    is_sent = not (team.splits_particles and team.rank)
-    inputs, applied = (
-        {i: t.cpu() for i, t in part.items() if is_sent} for part in (turn.inputs, turn.applied)
-    )
-    parts, *rest = zip(
-        *team.everyone((samples, own, replace(turn, inputs=inputs, applied=applied))), strict=True
-    )
-    owns, turns = (values[: 1 if team.splits_particles else None] for values in rest)
-    counted = list(zip(turns, map(len, owns), strict=True))
-    return torch.cat(parts, int(team.splits_particles)), torch.cat(owns), counted
 
 
 def particles(state: State, settings: Settings) -> Swarm:

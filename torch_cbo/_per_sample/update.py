@@ -1,109 +1,107 @@
-"""Moves each layer toward its samples' consensus.
+"""Moves each linear layer toward its samples' consensus.
 
-Each sample has its own Gibbs mean of the offsets to a linear layer's output, and the layer takes the least
-change that gives each sample's input its own. Filters get offsets to their weights, and move by the samples'
-mean weights.
+Each sample has its own Gibbs mean of what the particles add to the layer's output, and the layer takes the
+least change that gives each sample's input its own.
 """
 
-from collections import defaultdict
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
-from .._core.swarm import Swarm, product
-from .._core.weighting import Weights, gibbs
 from .._optim.settings import Settings
-from .layers import Layer, Turn
-from .offsets import Offsets
+from .find import applied_weight
+from .layers import Layer
+from .plan import Plan
 from .regression import least_change, toward_levels
+from .scoring import Credited
 
 Changes = list[tuple[int, Tensor]]
 
 
-def changed_layers(
-    swarm: Swarm,
-    settings: Settings,
-    losses: Tensor,
-    weights: Weights,
-    turns: list[tuple[Turn, int]],
-    own: Offsets,
-) -> dict[int, Tensor]:
-    """Gives the next weight and bias of each layer whose turn it is.
-
-    `losses` and `weights` are (B, N). The samples of several processes follow one another, as `turns` do.
-    """
-    consensus, changes, start = swarm.consensus, Changes(), 0
-    seen: dict[int, list[tuple[Layer, Tensor, Tensor]]] = defaultdict(list)
-    # Equal weights must ask for nothing, though offsets that are not mirrored have a mean.
-    pulls = weights.values - 1 / swarm.n_particles
-    for turn, count in turns:
-        offsets = own if turn is own.turn else Offsets(turn, swarm, settings.mirrored)
-        rows, start = slice(start, start + count), start + count
-        for layer in turn.layers:
-            like = consensus[layer.weight]
-            if layer.rows:
-                wanted = product(pulls[rows].to(like), offsets.of(layer)).view(-1, layer.width)
-                seen[layer.weight].append((layer, turn.inputs[layer.weight].flatten(0, 1).to(like), wanted))
-            else:
-                changes += _by_weight_offsets(
-                    layer, swarm, settings, offsets, losses[rows], weights.beta, count / len(pulls)
-                )
-    applied = {index: weight for turn, _ in turns for index, weight in turn.applied.items()}
-    for index, parts in seen.items():
-        layers, inputs, targets = zip(*parts, strict=True)
-        decay = {i: weights.beta * settings.weight_decay[i] for i in layers[0].tensors}
-        changes += _by_regression(
-            layers[0], consensus, _joined(inputs), _joined(targets), applied.get(index), decay
-        )
-    changed: dict[int, Tensor] = {}
+def changed(consensus: dict[int, Tensor], changes: Changes) -> dict[int, Tensor]:
+    """Gives the next value of each tensor that has changes."""
+    result: dict[int, Tensor] = {}
     for index, change in changes:
-        changed[index] = changed.get(index, consensus[index]) + change.reshape(consensus[index].shape)
-    return changed
+        old = result.get(index, consensus[index])
+        result[index] = old + change.to(old).reshape(old.shape)
+    return result
 
 
-def _joined(parts: tuple[Tensor, ...]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-
-def _by_regression(
-    layer: Layer,
-    consensus: dict[int, Tensor],
-    inputs: Tensor,
-    wanted: Tensor,
-    applied: Tensor | None,
-    rates: dict[int, float],
-) -> Changes:
-    """`rates` are β times the weight decay."""
-    columns = {layer.weight: layer.matrix(consensus[layer.weight])}
-    if layer.bias is not None:
-        columns[layer.bias] = consensus[layer.bias].view(-1, 1)
-    current, decay = columns[layer.weight], None
-    if any(rates.values()):
-        current = torch.cat(list(columns.values()), dim=1)
-        decay = torch.cat([c.new_full(c.shape[1:], min(rates[i], 1e30)) for i, c in columns.items()])
-    change = least_change(layer, inputs, wanted, current, decay)
-    weight, *bias = change.split([column.shape[1] for column in columns.values()], dim=1)
-    weight = weight if layer.weight_scale == 1 else weight * layer.weight_scale
-    if applied is not None:
-        weight = weight + toward_levels(layer, columns[layer.weight], applied.to(weight), len(inputs))
-    return list(zip(columns, (weight.T if layer.transposed else weight, *bias), strict=True))
-
-
-def _by_weight_offsets(
-    layer: Layer,
-    swarm: Swarm,
+def fitted(
+    plan: Plan,
     settings: Settings,
-    offsets: Offsets,
-    losses: Tensor,
-    beta: float,
-    share: float,
+    credit: Credited,
+    consensus: dict[int, Tensor],
+    means: dict[Layer, Tensor],
+    sizes: dict[int, float] | None = None,
 ) -> Changes:
-    """`share` is the part of all samples that these are."""
-    count, decay = swarm.n_particles, settings.weight_decay
-    blocks = offsets.weight_blocks(layer, swarm.consensus, range(count))
-    if penalties := [decay[i] / 2 * block.square_distances(0.0) for i, block in blocks.items() if decay[i]]:
-        losses = losses + sum(penalties[1:], penalties[0]).cpu()
-    pull = (gibbs(losses, beta).values.mean(0) - 1 / count) * (share * layer.gain)
-    directions = offsets.shaped[layer][2]
-    pull = (pull[0::2] - pull[1::2] if settings.mirrored else pull).to(directions) * directions
-    return [(index, block.combine(pull.to(block.center))) for index, block in blocks.items()]
+    """`means`, (B, R, out), are of offsets to the outputs; or to the weights, if those have `sizes`."""
+    own = []
+    for layer, mean in means.items():
+        index, applied = layer.weight, None
+        if layer.is_last and layer.slope != 1:
+            applied = applied_weight(settings.params[index], plan.products[index][0])[0]
+        own.append((layer, applied, plan.inputs[index].flatten(0, 1), mean.flatten(0, 1), credit.slopes))
+    everyones, changes = settings.team.of_all_data(own), Changes()
+    for index in dict.fromkeys(layer.weight for layer, *_ in everyones):
+        layers, applied, *rows, penalties = zip(
+            *(each for each in everyones if each[0].weight == index), strict=True
+        )
+        layer, (inputs, wanted) = layers[0], (_joined(parts, consensus[index]) for parts in rows)
+        variance: Any = layer.spread**2
+        if sizes:
+            layer = replace(layer, rate=1, annealing=1)  # The sizes have those already.
+            wanted, variance = _evened(layer, inputs, wanted, sizes)
+        response = layer.gain * credit.weights.beta * variance * len(credit.changes)
+        slope = _penalty(layer, settings, consensus, penalties, response)
+        current = layer.matrix(consensus[index]) if slope is None else _as_matrix(layer, consensus)
+        longest = credit.longest / layer.gain if layer.gain else 1
+        change = least_change(layer, inputs, wanted * layer.gain, current, slope, longest)
+        change, bias = change.tensor_split([inputs.shape[1]], 1)
+        change = change if layer.weight_scale == 1 else change * layer.weight_scale
+        if applied[0] is not None:
+            change += toward_levels(layer, layer.matrix(consensus[index]), applied[0].to(change), len(inputs))
+        changes += zip(layer.tensors, (change.T if layer.transposed else change, bias), strict=False)
+    return changes
+
+
+def _joined(parts: tuple[Tensor, ...], like: Tensor) -> Tensor:
+    return parts[0].to(like) if len(parts) == 1 else torch.cat([part.to(like) for part in parts])
+
+
+def _as_matrix(layer: Layer, tensors: dict[int, Tensor]) -> Tensor:
+    return torch.cat(
+        [layer.matrix(tensors[layer.weight]), *(tensors[i].view(-1, 1) for i in layer.tensors[1:])], 1
+    )
+
+
+def _evened(layer: Layer, inputs: Tensor, means: Tensor, sizes: dict[int, float]) -> tuple[Tensor, Tensor]:
+    """An offset to the weight moves the output of a longer input further, but that must not count for more.
+
+    It gives the means as if all offsets to the outputs had one variance, and that variance.
+    """
+    variances = (
+        vector_norm(inputs, dim=1, keepdim=True).mul_(sizes[layer.weight] * min(layer.slope, 1)).square_()
+    )
+    variances += 0 if layer.bias is None else sizes[layer.bias] ** 2
+    variance = variances.nanmean()
+    return means * (variance / layer.output_scale / variances).nan_to_num_(0, 0, 0), variance
+
+
+def _penalty(
+    layer: Layer, settings: Settings, consensus: dict[int, Tensor], penalties: Any, response: Any
+) -> Tensor | None:
+    """Gives the slope of the weight decay and of the `penalties`, which each process has found in its loss.
+
+    No sample can show it, so it is scaled by the `response` of the samples' means to a slope of their own.
+    """
+    if not any(settings.weight_decay[index] or index in penalties[0] for index in layer.tensors):
+        return None
+    slopes = {index: consensus[index] * settings.weight_decay[index] for index in layer.tensors}
+    for index, slope in (item for each in penalties for item in each.items() if item[0] in slopes):
+        slopes[index].add_(slope.to(slopes[index]), alpha=(-1 if settings.maximize else 1) / len(penalties))
+    limited = response.clamp(max=1e30) if isinstance(response, Tensor) else min(response, 1e30)
+    return _as_matrix(layer, slopes) * limited

@@ -60,6 +60,11 @@ class Size(NamedTuple):
     has_center: float = 0  # 1 if the last pair of particles is a probe at the centre.
     has_path: float = 0  # 1 if the pair before it is a probe along the path.
 
+    @property
+    def has_ties(self) -> bool:
+        """Whether the loss has steps, as an error rate does."""
+        return self.ties > 0.25
+
     def times(self, growth: float) -> "Size":
         factor = max(1 / _LIMIT, min(self.factor * growth, _LIMIT))
         return self._replace(factor=factor, curvature=self.curvature * factor / self.factor)

@@ -1,4 +1,4 @@
-"""The step-size rule for `per_sample=True`, which needs no probes: the first call scores the centre."""
+"""The step-size rule for offsets to outputs, which needs no probes: the first call scores the centre."""
 
 import math
 
@@ -6,27 +6,33 @@ import torch
 from torch import Tensor
 
 from .._optim.settings import Settings
-from .._per_sample.layers import Layer, Turn
+from .._per_sample.layers import Layer
 from .._per_sample.offsets import Offsets
 from .rule import Decision, Size
 
 _LOW, _HIGH = 0.05, 1.0  # The band for the curvature ratio.
 _TIED = 0.4  # Its lower end if losses tie: a choice that no particle makes would never be learnt.
+_FIRST, _LAST, _HORIZON = 2.0, 0.4, 100  # Chosen on the validation split of MNIST.
+
+
+def annealing(size: Size) -> float:
+    """Moves start long and shrink as 1/√t, as in stochastic approximation, but never so far that they stall."""
+    return max(_FIRST / math.sqrt(1 + size.steps / _HORIZON), _LAST)
 
 
 def decide(
     size: Size | None,
     losses: Tensor,
-    turn: Turn,
-    all_layers: list[Layer],
+    own: slice,
+    signs: Tensor | None,
     offsets: Offsets,
+    all_layers: list[Layer],
     settings: Settings,
 ) -> Decision:
-    """`losses` are (B, N), less those at the model's own weights."""
-    layers = [layer for layer in turn.layers if layer.rows]
-    if size is None or (
-        not layers and any(layer.rows for layer in all_layers)
-    ):  # It is the costly tensors' turn.
+    """`losses` are (B, N), less those at the current weights. The `own` samples had `offsets` × `signs`."""
+    layers = [layer for layer in offsets.turn.layers if layer.rows]
+    is_costly_turn = not layers and any(layer.rows for layer in all_layers)
+    if size is None or is_costly_turn:
         return Decision(size)
     multiplier = max(settings.lr.values()) / size.lr
     samples, pairs = losses.nan_to_num(0), losses.shape[1] // 2
@@ -49,7 +55,8 @@ def decide(
     if not size.steps and curvature * min(math.sqrt(multiplier), 1) - roughness / 2 > 1.5 * _HIGH:
         return Decision(size.times(max(_HIGH / curvature / 1.5, 0.1)), rejects_step=True)
 
-    agreement = _agreement(samples, gaps, offsets, settings.mirrored)
+    moves = gaps if settings.mirrored else samples - samples.mean(1, keepdim=True)
+    agreement = _agreement(moves if signs is None else moves[own] * signs[:, None], offsets)
     size = size._replace(
         steps=size.steps + 1,
         curvature=size.mean(size.curvature, curvature, 4),
@@ -60,7 +67,7 @@ def decide(
     )
     if size.curvature > _HIGH or size.trend < -0.1:  # The samples agree on undoing each move.
         return Decision(size.times(0.85))
-    is_tied = size.ties > 0.25 and all(layer.is_last for layer in layers)  # Width would ruin hidden units.
+    is_tied = size.has_ties and all(layer.is_last for layer in layers)  # Width would ruin hidden units.
     if is_tied and size.curvature < _TIED and size.factor < 8 and size.trend >= -0.05:
         return Decision(size.times(1.1))
     if size.curvature >= _LOW or size.trend < -0.05:
@@ -72,11 +79,10 @@ def _length(values: Tensor) -> float:
     return float(torch.linalg.vector_norm(values).item())
 
 
-def _agreement(samples: Tensor, gaps: Tensor, offsets: Offsets, mirrored: bool) -> float:
+def _agreement(moves: Tensor, offsets: Offsets) -> float:
     """From −1 to 1: how far the samples agree on the way in which the last layer's first output should go."""
     last = max((layer for layer in offsets.turn.layers if layer.rows), key=lambda x: x.is_last, default=None)
     if last is None:
         return 0.0
-    moves = gaps if mirrored else samples - samples.mean(1, keepdim=True)
     slopes = (moves @ offsets.drawn[last][:, 0]).tolist()
     return sum(slopes) / (math.hypot(*slopes) * math.sqrt(len(slopes)) or 1)

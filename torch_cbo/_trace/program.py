@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -36,7 +37,7 @@ class Chunk:
 
     def __init__(self, size: int, values: dict[Value, Tensor | Block]) -> None:
         self.size, self.values = size, values
-        self.written_out: dict[Value, Tensor] = {}
+        self.cache: dict[Any, Tensor] = {}  # Such as the particles that have been written out.
 
     def varies(self, *values: Value | None) -> bool:
         return not self.values.keys().isdisjoint(values)
@@ -51,9 +52,9 @@ class Chunk:
         held = self.values.get(value)
         if not isinstance(held, Block):
             return value.tensor if held is None else held
-        if value not in self.written_out:
-            self.written_out[value] = held.write_out().to(value.dtype)
-        return self.written_out[value]
+        if value not in self.cache:
+            self.cache[value] = held.write_out().to(value.dtype)
+        return self.cache[value]
 
     def each(self, value: Value) -> Tensor:
         """Gives the stack of a value, in which a shared tensor is repeated."""
@@ -133,8 +134,8 @@ class Program(nn.Module):
         # A power of two splits no pair, and fills whole vectors when particles become channels.
         return len(blocks[0]) if size >= len(blocks[0]) else 2 ** (max(size, 1).bit_length() - 1)
 
-    def run(self, blocks: list[Block], size: int, kernels: Kernels) -> list[Tensor]:
-        """Gives the stacks of the outputs, for `size` particles at a time."""
+    def run(self, blocks: list[Block], size: int, kernels: Kernels, runner: Any = None) -> list[Tensor]:
+        """Gives the stacks of the outputs, for `size` particles at a time. `runner` replaces `run_chunk`."""
         if obstacle := next((op.obstacle for op in self.ops if op.obstacle), ""):
             raise Unbatchable(obstacle)
         particles = {}
@@ -142,26 +143,29 @@ class Program(nn.Module):
             particles[f"center{k}"], particles[f"rows{k}"] = block.center, block.rows
         _internals.buffers_of(self).update(dict.fromkeys(particles))
         forms = [(type(block), block.mirrored) for block in blocks]
+        run = partial(runner or Program.run_chunk, self, kernels=kernels)
         with torch.no_grad(), _internals.no_autocast():
-            return torch.func.functional_call(self, particles, (forms, size, kernels), tie_weights=False)
+            return torch.func.functional_call(self, particles, (forms, size, run), tie_weights=False)
 
-    def forward(self, forms: list[tuple[type[Block], bool]], size: int, kernels: Kernels) -> list[Tensor]:
+    def forward(
+        self, forms: list[tuple[type[Block], bool]], size: int, run: Callable[..., list[Tensor]]
+    ) -> list[Tensor]:
         tensors = iter(_internals.buffers_of(self).values())
         blocks = [kind(next(tensors), next(tensors), mirrored) for kind, mirrored in forms]
         count = len(blocks[0])
         if size >= count:
-            return self._run_chunk(blocks, kernels)
+            return run(blocks)
         # One tensor for all chunks: small ones would sit between the freed activations and fragment the heap.
         stacks = [torch.empty(count, *v.shape, dtype=v.dtype, device=v.device) for v in self.outputs]
         for start in range(0, count, size):
             chunk = [block.select(start, min(start + size, count)) for block in blocks]
-            for stack, part in zip(stacks, self._run_chunk(chunk, kernels), strict=True):
+            for stack, part in zip(stacks, run(chunk), strict=True):
                 stack[start : start + size] = part
         return stacks
 
     __call__ = forward  # The user's global hooks are not meant for it.
 
-    def _run_chunk(self, blocks: list[Block], kernels: Kernels) -> list[Tensor]:
+    def run_chunk(self, blocks: list[Block], kernels: Kernels) -> list[Tensor]:
         chunk = Chunk(len(blocks[0]), dict(zip(self.inputs, blocks, strict=True)))
         for op in self.ops:
             with torch.autocast(*op.autocast, cache_enabled=False) if op.autocast else nullcontext():
@@ -192,11 +196,11 @@ class Program(nn.Module):
             is_free = value in self.last_reads[op] and value not in self.aliased and 0 not in stack.stride()
             stacks[value] = stack if is_free else stack.clone()
         if op.is_pointwise and {value.dim() for value in stacks} == {max(1, *map(Value.dim, op.inputs))}:
-            return _call(op, stacks, stacks.values())  # It broadcasts over the particles by itself.
+            return call(op, stacks, stacks.values())  # It broadcasts over the particles by itself.
         if not (op.draw or op.is_check):
             try:
                 return _internals.vmap(
-                    lambda *each: _call(op, stacks, each), list(stacks.values()), chunk.size
+                    lambda *each: call(op, stacks, each), list(stacks.values()), chunk.size
                 )
             except RuntimeError as error:
                 if _memory.has_run_out(error):
@@ -214,7 +218,7 @@ def _checked(stack: Tensor, value: Value) -> Tensor:
     return stack if stack.dtype == value.dtype else stack.to(value.dtype)
 
 
-def _call(op: Op, values: Iterable[Value], tensors: Iterable[Tensor], **more: Any) -> list[Any]:
+def call(op: Op, values: Iterable[Value], tensors: Iterable[Tensor], **more: Any) -> list[Any]:
     """Calls an operation with `tensors` for these values, and gives what stands for its outputs."""
     given = dict(zip(values, tensors, strict=True))
     kwargs = {name: _filled(argument, given) for name, argument in op.kwargs.items()}
@@ -240,12 +244,12 @@ def one_by_one(op: Op, stacks: dict[Value, Tensor]) -> list[Any]:
     for tensors in zip(*stacks.values(), strict=True):
         tensors = tuple(map(_laid_out, tensors, stacks))
         if draw is None:
-            rows.append(_call(op, stacks, tensors))
+            rows.append(call(op, stacks, tensors))
         elif draw.is_global:  # Other threads may be drawing, so torch's own generator is left alone.
-            rows.append(_call(op, stacks, tensors, generator=torch.Generator().set_state(draw.state)))
+            rows.append(call(op, stacks, tensors, generator=torch.Generator().set_state(draw.state)))
         else:
             with draw.generator.rewound(draw.state):
-                rows.append(_call(op, stacks, tensors))
+                rows.append(call(op, stacks, tensors))
     results: list[Any] = []
     for output, parts in zip(op.outputs, zip(*rows, strict=True), strict=False):
         if output:

@@ -19,8 +19,8 @@ from .._loop import padding
 from .._loop.finder import Finder
 from .._loop.modules import ModuleCalls
 from .._loop.undo_log import Snapshot, UndoLog
-from .._values import Closure, as_loss, as_losses, write
-from .trace import Trace, Value
+from .._values import Closure, as_loss, as_losses, is_vector, write
+from .trace import Op, Trace, Value, leading_to
 from .tracer import Tracer
 
 PASSING = " in this step"  # It ends a reason for the loop that deserves no warning.
@@ -43,11 +43,13 @@ class Recording:
 
     loss: Tensor  # () or, with a loss for each sample, (B,); and its value in the trace.
     value: Value
+    is_vector: bool
+    ops: list[Op]  # Those that lead to the loss, or to a value that left torch.
 
     def __init__(
         self,
         params: list[Tensor],
-        per_sample: bool = False,
+        per_sample: bool | None = False,
         code: object = None,
         frozen: set[int] | None = None,
         skips_insides: bool = True,
@@ -61,7 +63,7 @@ class Recording:
         self.log = UndoLog(_process.OtherThreads())
         self.finder = Finder(self.log)
         self.finder.global_generators()
-        self.trace = Trace(params, keeps_tensors=per_sample)
+        self.trace = Trace(params, keeps_tensors=per_sample is not False)
         self.tracer = Tracer(params, self.trace, self.log, skips_insides)
         self.calls = None if frozen is None else ModuleCalls(self.tracer, frozen)
         self.after: Snapshot = {}  # The state that the first call left, once a replay has needed it.
@@ -132,17 +134,25 @@ class Recording:
             self.params, self.trace.inputs, self.calls = params, list(map(self.trace.value, params)), None
 
     def finish(self) -> bool:
-        """Sets `loss` and `value`. False means that every accumulated batch was skipped."""
+        """Sets `loss`, and the fields beside it. False means that every accumulated batch was skipped."""
         loss = self.parts[0].loss
         if (
             self.join
             and (loss := self.tracer.watch(partial(self.join, [p.loss for p in self.parts]))) is None
         ):
             return False
-        is_scalar = type(loss) is Tensor and not loss.dim() and not loss.is_complex()
-        self.loss = (loss.detach() if is_scalar and not self.per_sample else self.as_loss(loss)).clone()
+        self.is_vector = self.per_sample or (self.per_sample is None and is_vector(loss))
+        is_plain = type(loss) is Tensor and not (self.is_vector or loss.dim() or loss.is_complex())
+        self.loss = (loss.detach() if is_plain else self.as_loss(loss)).clone()
         self.value = self.trace.value(loss if isinstance(loss, Tensor) else self.loss)
+        self.ops = leading_to(self.trace.ops, [self.value, *self.tracer.exits])
         return True
+
+    def obstacle(self) -> str:
+        """Says why the trace cannot give the particles' losses, if that is clear without running it."""
+        if self.tracer.escape or self.value.varies:
+            return self.tracer.escape
+        return "its loss is no tensor that torch computed from the weights"
 
     @cached_property
     def own_loss(self) -> Tensor:
@@ -150,7 +160,7 @@ class Recording:
         return self.loss.cpu().double()
 
     def as_loss(self, result: Any) -> Tensor:
-        return as_losses(result) if self.per_sample else as_loss(result)
+        return as_losses(result) if self.is_vector else as_loss(result)
 
     def weights(self) -> list[Tensor]:
         """Gives the parameters as they were before the first call. It copies none that stayed the same."""

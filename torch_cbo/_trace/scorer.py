@@ -15,14 +15,16 @@ from torch import Tensor
 
 from .. import _memory, _process
 from .._checks import Warner
+from .._core.swarm import Block
 from .._loop import scoring as looping
 from .._loop.audit import Audit, keep_outer_state
 from .._loop.loop import Loop, Particles
 from . import kernels, notices
+from .compiling import Compiler
 from .kernels.lookup import pooled_rows
 from .program import Kernels, Program, Unbatchable
 from .recording import PASSING, Recording
-from .trace import Op, Value, is_shared_with_numpy, leading_to
+from .trace import Op, Value, is_shared_with_numpy
 
 _MEMORY_BYTES = 128 * 2**20  # All of a chunk's activations and weights, unless a device has more to spare.
 _LARGE_BYTES = 2**19  # An activation whose page faults are worth avoiding.
@@ -39,6 +41,14 @@ class Scores(NamedTuple):
     losses: Tensor  # (n,) or (n, B), in float64 on the CPU.
     reads: Reads
     way: str  # "batched" or "loop", then what it went without, and after a colon why.
+    stacks: list[Tensor] = []  # Of the further outputs, if they were batched.
+
+
+class Further(NamedTuple):
+    """Operations to run after those of the trace, and the values that are wanted beside the loss."""
+
+    ops: list[Op] = []
+    outputs: list[Value] = []
 
 
 @dataclass
@@ -56,8 +66,9 @@ class Verdict:
 class Scorer:
     """It belongs to one optimizer, and remembers what it has found out about that one's closures."""
 
-    def __init__(self, warner: Warner) -> None:
+    def __init__(self, warner: Warner, compiles: bool) -> None:
         self.notices = notices.Notices(warner)
+        self.compiler = Compiler(warner) if compiles else None
         self._history = notices.History()
         self._verdicts: dict[int, Verdict] = {}
         self._codes: dict[
@@ -71,16 +82,18 @@ class Scorer:
             0,
         )  # Since memory ran out, and the step at which it did.
 
-    def recording(self, params: list[Tensor], per_sample: bool, code: object) -> Recording:
+    def recording(self, params: list[Tensor], per_sample: bool | None, code: object) -> Recording:
         """Prepares the first call of a closure with this code."""
         frozen = self._frozen if self._has_looped else None
         return Recording(params, per_sample, code, frozen, skips_insides=not self._codes.get(code, True))
 
-    def score(self, recording: Recording, particles: Particles, size: int | None) -> Scores:
-        """`size` is that of a chunk, or None to choose it."""
+    def score(
+        self, recording: Recording, particles: Particles, size: int | None, further: Further | None = None
+    ) -> Scores:
+        """`size` is that of a chunk, or None to choose it. With `further`, the loop is no way out."""
         self._steps, code = self._steps + 1, recording.code
         self._codes[code] = self._codes.get(code, False) or recording.tracer.differentiates
-        ops = leading_to(recording.trace.ops, [recording.value, *recording.tracer.exits])
+        ops, stacks = recording.ops, list[Tensor]()
         reads = _reads(ops, recording.trace.inputs)
         sequence = hash((code, *[op.func for op in ops], *reads, len(particles.blocks)))
         if len(self._verdicts) >= _SEQUENCES:
@@ -89,8 +102,10 @@ class Scorer:
         if verdict.shares_state:
             recording.log.claim_shared()
         try:
-            losses, way = self._batched(recording, particles, ops, verdict, size)
+            losses, way, stacks = self._batched(recording, particles, further or Further(), verdict, size)
         except Unbatchable as reason:
+            if further:
+                raise
             losses, way, reads = looping.score(self, recording, particles, verdict, size, str(reason), reads)
         verdict.shares_state |= recording.log.has_shared
         self._has_looped = way.startswith("loop")
@@ -101,19 +116,21 @@ class Scorer:
             self._history.computed = set(recording.trace.memories)
         if not all_tie:
             self._history.has_differed, self._history.tied_steps = True, 0
-        return Scores(losses, reads, way)
+        return Scores(losses, reads, way, stacks)
 
     def _batched(
-        self, recording: Recording, particles: Particles, ops: list[Op], verdict: Verdict, size: int | None
-    ) -> tuple[Tensor, str]:
-        if reason := recording.tracer.escape or verdict.no_trace:
+        self, recording: Recording, particles: Particles, further: Further, verdict: Verdict, size: int | None
+    ) -> tuple[Tensor, str, list[Tensor]]:
+        if reason := recording.obstacle() or verdict.no_trace:
             raise Unbatchable(reason)
-        if not recording.value.varies:
-            raise Unbatchable("its loss is no tensor that torch computed from the weights")
-        program = self.program(recording, particles, ops, [recording.value])
+        program = self.program(
+            recording, particles, recording.ops + further.ops, [recording.value, *further.outputs]
+        )
         while True:
             try:
-                (stack,) = self.run(program, particles, size, {} if verdict.no_kernels else kernels.KERNELS)
+                stack, *stacks = self.run(
+                    program, particles.blocks, size, {} if verdict.no_kernels else kernels.KERNELS
+                )
                 losses = stack.reshape(len(stack), *recording.loss.shape).cpu().double()
                 fault = (
                     ""
@@ -131,6 +148,7 @@ class Scorer:
                 return (
                     losses,
                     f"batched without kernels: {verdict.no_kernels}" if verdict.no_kernels else "batched",
+                    stacks,
                 )
             if verdict.no_kernels:
                 verdict.no_trace = fault
@@ -142,20 +160,22 @@ class Scorer:
     ) -> Program:
         return Program(ops, particles.values, outputs, particles.editor and particles.editor(recording.trace))
 
-    def run(self, program: Program, particles: Particles, size: int | None, table: Kernels) -> list[Tensor]:
+    def run(self, program: Program, blocks: list[Block], size: int | None, table: Kernels) -> list[Tensor]:
         """Runs a program in chunks, which are halved for a while if memory runs out."""
-        blocks, device = particles.blocks, particles.values[0].device
+        device = program.inputs[0].device
         if not self._memory:  # An accelerator gives half of what is free, since the need is only an estimate.
             free = None if device.type == "cpu" else _memory.free(device)
             self._memory = _MEMORY_BYTES if free is None else max(free // 2, 1)
         if self._steps - self._ran_out >= _REGROWTH:
             self._largest_chunk, self._ran_out = 2 * self._largest_chunk, self._steps
         size = size or program.chunk_size(blocks, self._memory, kernels.FACTORING if table else ())
+        if compiler := self.compiler if table else None:  # Chunks of one size need to be compiled only once.
+            size = next((k for k in range(size, size // 2, -2) if not len(blocks[0]) % k), size)
         while size := int(min(size, self._largest_chunk, len(blocks[0]))):
             if program.largest * size > _LARGE_BYTES:
                 _process.keep_freed_memory()
             try:
-                return program.run(blocks, size, table)
+                return program.run(blocks, size, table, compiler)
             except Exception as error:
                 if not _memory.has_run_out(error):
                     raise

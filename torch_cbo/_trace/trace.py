@@ -82,6 +82,13 @@ class Value:
         return self.shape.numel() * self.dtype.itemsize
 
 
+def constant(tensor: Tensor, varies: bool = False) -> Value:
+    """Makes a value that holds its tensor, and that is no part of any storage which a trace follows."""
+    value = Value(_view_of(tensor), tensor.device, varies)
+    value.tensor = tensor
+    return value
+
+
 def values_in(arguments: Iterable[Any]) -> list[Value]:
     found = []
     for argument in arguments:
@@ -106,11 +113,20 @@ class Op:
     is_pointwise: bool = False
     is_check: bool = False  # Whether it must run though the loss does not use it, since it may fail.
     is_inner: bool = False  # Whether it ran inside a function that was recorded whole.
+    checks: tuple["Op", ...] = ()  # Those that must run only if it does.
     obstacle: str = ""  # Why it cannot be repeated for other weights.
     part: int = 0  # The accumulated batch that it belongs to.
     autocast: tuple[str, torch.dtype] | None = None
     draw: Any = None  # Where its random numbers came from.
     masks: tuple[Tensor, ...] = ()  # Those of the dropout inside it.
+
+    @property
+    def name(self) -> str:
+        return getattr(self.func, "__name__", "").partition(".")[0]
+
+    def named(self) -> dict[str, Any]:
+        """Gives the arguments by name: all those of an operator, and the keywords of another function."""
+        return _internals.named(self.func, self.args, self.kwargs)
 
 
 @lru_cache(4096)
@@ -189,6 +205,7 @@ class Trace:
         self.ops: list[Op] = []
         self.memories: dict[Hashable, _Memory] = {}  # Those that hold anything which varies.
         self.part, self.is_inner = 0, False  # For the next operations.
+        self.checks: tuple[Op, ...] = ()  # For them too.
         self.listener: Callable[[Op, list[Any]], None] | None = None  # It is told of each, and its results.
         self._keeps_tensors = keeps_tensors
         self._kept: dict[Hashable, list[Value]] = {}  # The values that hold a tensor in each storage.
@@ -291,7 +308,7 @@ class Trace:
                 if varies and not is_plain(result):
                     op.obstacle = "it makes a sparse or nested tensor from the weights"
         if varies and (op.is_check or any(op.outputs)):
-            op.part, op.is_inner = self.part, self.is_inner
+            op.part, op.is_inner, op.checks = self.part, self.is_inner, self.checks
             for output in filter(None, op.outputs):
                 output.origin = op.func, op.args, op.kwargs
             self.ops.append(op)
@@ -321,9 +338,39 @@ def is_shared_with_numpy(tensor: Tensor) -> bool:
 def leading_to(ops: list[Op], outputs: Iterable[Value]) -> list[Op]:
     """Keeps the checks, and what they and `outputs` need. Logs, metrics and statistics drop out here."""
     needed: set[Value | None] = set(outputs)
-    kept = []
+    kept, checks = [], set[Op]()
     for op in reversed(ops):
-        if op.is_check or not needed.isdisjoint(op.outputs):
+        if op.is_check or op in checks or not needed.isdisjoint(op.outputs):
             needed.update(op.inputs)
+            checks.update(op.checks)
             kept.append(op)
     return kept[::-1]
+
+
+def form_of(ops: list[Op], inputs: list[Value]) -> list[Any]:
+    """Describes operations without their tensors.
+
+    Two traces of equal form compute the same function of their inputs and constants.
+    """
+    numbers: dict[Value, int] = {}
+
+    description: list[Any] = []
+
+    def describe(arguments: Iterable[Any]) -> None:
+        for argument in arguments:
+            if type(argument) is not Value:
+                is_nested = isinstance(argument, (list, tuple))
+                description.append((len(argument),) if is_nested else argument)
+                if is_nested:
+                    describe(argument)
+            elif argument in numbers:
+                description.append([numbers[argument]])
+            else:
+                numbers[argument] = len(numbers)
+                description.append((argument.shape, argument.view.stride, argument.dtype, argument.varies))
+
+    describe(inputs)
+    for op in ops:
+        description.append((op.autocast, op.part, *op.kwargs))
+        describe((op.func, *op.args, *op.kwargs.values(), *op.outputs))
+    return description

@@ -6,7 +6,7 @@ whole number: then the trace holds for the particles that give the same one.
 """
 
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import lru_cache
 from types import FrameType, FunctionType
 from typing import Any, NamedTuple
@@ -28,6 +28,7 @@ _T: Any = Tensor
 
 _NUMBER = "it turns a tensor into a Python number, as .item() and float() do"
 _BRANCH = "it branches on a tensor's value, as `if` does; use torch.where"
+_METRIC = "it takes its loss from a metric that reads its inputs in Python"
 _MEMORY = "it reads a tensor's memory, as NumPy and .tolist() do"
 
 _LIKES = "empty", "zeros", "ones", "full", "rand", "randn", "randint"
@@ -79,11 +80,6 @@ def _traits(func: Any) -> _Traits:
     )
 
 
-def _named(func: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
-    schema = _internals.schema(func)
-    return schema.defaults | dict(zip(schema.names, args, strict=False)) | kwargs
-
-
 def _is_switched_on(given: dict[str, Any]) -> bool:
     """Attention and recurrent layers draw only for dropout, and norms keep statistics only in training."""
     return all(given.get(name) != 0 for name in _SWITCHES)
@@ -117,13 +113,26 @@ def leaves(losses: Any) -> list[Tensor]:
 
 def _reporting_call() -> FrameType | None:
     """Finds the call of a torchmetrics metric, or of Lightning's `log`, that is running."""
-    frame, found = sys._getframe().f_back, None
-    while frame is not None and frame.f_code is not Tracer.watch.__code__:
-        module = frame.f_globals.get("__name__", "")
+    found = None
+    for frame, module in _frames():
         if module == "torchmetrics.metric" or ("lightning" in module and frame.f_code.co_name == "log"):
             found = frame
-        frame = frame.f_back
     return found
+
+
+def _is_validating() -> bool:
+    """Tells whether torchmetrics is checking its arguments, which can only lead to an error."""
+    return any(
+        m.startswith("torchmetrics.") and f.f_code.co_name.endswith("_validation") for f, m in _frames()
+    )
+
+
+def _frames() -> Iterator[tuple[FrameType, str]]:
+    """Yields those inside the closure, each with the name of its module."""
+    frame = sys._getframe().f_back
+    while frame is not None and frame.f_code is not Tracer.watch.__code__:
+        yield frame, frame.f_globals.get("__name__", "")
+        frame = frame.f_back
 
 
 class _Functions(TorchFunctionMode):
@@ -162,6 +171,7 @@ class Tracer(_internals.DispatchMode):
         self._picked: set[Hashable] = set()  # Storages with a view whose place depends on the weights.
         self._draws: list[tuple[Draw, Any]] | None = None  # Inside a whole function, each with its mask.
         self._obstacle, self._report = "", None  # For the operators of a backward pass; and a report's frame.
+        self._has_read = False  # Whether that report has read a value that no check can stand for.
 
     def watch(self, function: Callable[[], Any]) -> Any:
         return DISPATCH_MODES.within(self, FUNCTION_MODES.within, _Functions(self), function)
@@ -189,7 +199,8 @@ class Tracer(_internals.DispatchMode):
         keys = [] if traits.name in _IGNORE_VALUES else list(map(trace.key, tensors))
         self.read.update(keys)
         written = self._written(func, traits, args, kwargs) if traits.written else []
-        obstacle = self._reporting() if self._report else ""
+        self._follow_report()
+        obstacle = _METRIC if self._has_read else ""
         varies = bool(obstacle) or not trace.memories.keys().isdisjoint(keys)
         if traits.is_view or traits.moves_tensor:  # A view that is left out is served when it is read.
             varies = (
@@ -226,7 +237,7 @@ class Tracer(_internals.DispatchMode):
                 self.log.made.setdefault(key, len(self.log.made))
 
     def _written(self, func: Any, traits: _Traits, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
-        given = _named(func, args, kwargs)
+        given = _internals.named(func, args, kwargs)
         if traits.written[0] in _UNDECLARED and ("backward" in traits.name or not _is_switched_on(given)):
             return []
         return tensors_in(map(given.get, traits.written))
@@ -261,10 +272,7 @@ class Tracer(_internals.DispatchMode):
             op.is_check = any(v.varies and v.dtype in (torch.bool, torch.uint8) for v in op.inputs[1:])
         else:
             op.is_check = traits.sets_shape or (result is None and not traits.written)
-        if op.is_check and (op.obstacle or not varying or self._is_reporting()):
-            op.is_check, op.obstacle = False, op.obstacle or self._reporting()
-        elif op.is_check:
-            self.exits += varying
+        op.is_check = op.is_check and bool(varying) and not (op.obstacle or _is_validating())
         if traits.name.startswith("quantize_per") and (len(varying) > 1 or "dynamic" in traits.name):
             op.obstacle = "it makes a quantized tensor whose scale depends on the weights"
         if traits.name == "native_dropout":  # Its mask is a constant.
@@ -275,6 +283,15 @@ class Tracer(_internals.DispatchMode):
             for view in tensors_in(results):
                 trace.set_apart(view)
         trace.add(op if trace.is_inner else _rewritten(op), results, aliased)
+        if op.is_check:
+            self._settle_check(op)
+
+    def _settle_check(self, op: Op) -> None:
+        """A check inside a log or a metric counts only if their result reaches the loss."""
+        if self._is_reporting():
+            op.is_check, self.trace.checks = False, (*self.trace.checks, op)
+        else:
+            self.exits += [value for value in op.inputs if value.varies]
 
     def _before_write(self, tensor: Tensor, elements: bool = True) -> None:
         self._note_change(key := self.trace.key(tensor))
@@ -292,7 +309,7 @@ class Tracer(_internals.DispatchMode):
                     self.entry_weights[position] = param.detach().clone()
 
     def _before_draw(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Draw | None:
-        if not _is_switched_on(given := _named(func, args, kwargs)):
+        if not _is_switched_on(given := _internals.named(func, args, kwargs)):
             return None
         device = given.get("device") or next((t.device for t in tensors_in(args)), torch.device("cpu"))
         generator = self.log.generator(own := given.get("generator") or device)
@@ -310,28 +327,30 @@ class Tracer(_internals.DispatchMode):
         return func(*args, **kwargs)
 
     def _is_reporting(self) -> bool:
-        """A value that leaves torch in a log or a metric counts only if their result reaches the loss."""
+        self._follow_report()
         self._report = _reporting_call()  # type: ignore[assignment]
         return self._report is not None
 
-    def _reporting(self) -> str:
-        if self._report is not _reporting_call():
-            self._report = None
-        return "it takes its loss from a metric that reads its inputs in Python" if self._report else ""
+    def _follow_report(self) -> None:
+        if self._report and self._report is not _reporting_call():
+            self._report, self._has_read, self.trace.checks = None, False, ()
 
     def _leave(self, tensors: list[Tensor], reason: str, is_scalar: bool = False) -> None:
         if _internals.is_transformed():
             tensors = list(map(_internals.unwrapped, tensors))
         values = [value for value in map(self.trace.value, tensors) if value.varies]
-        if not values or self._is_reporting():
+        if not values or _is_validating():
             return
-        self.exits += values
         if is_scalar and not (values[0].dtype.is_floating_point or values[0].dtype.is_complex):
             reason = _BRANCH if values[0].dtype == torch.bool else reason
             op = self.trace.op(general.require_equal, (tensors[0], tensors[0].clone(), reason), {})
             op.is_check = True
             self.trace.add(op, [])
+            self._settle_check(op)
+        elif self._is_reporting():  # It counts only if the report's result reaches the loss.
+            self._has_read = True
         else:
+            self.exits += values
             self.escape = self.escape or reason
 
     def _watched(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:

@@ -18,13 +18,14 @@ from . import attention, classes, convolution, general, linear, lookup, norms, p
 
 aten = torch.ops.aten
 
-_RECURRENT = {torch.lstm: recurrent.lstm, torch.gru: recurrent.gru}
-_RECURRENT |= {torch.rnn_tanh: recurrent.tanh, torch.rnn_relu: recurrent.relu}
+RECURRENT = {torch.lstm: recurrent.lstm, torch.gru: recurrent.gru}
+RECURRENT |= {torch.rnn_tanh: recurrent.tanh, torch.rnn_relu: recurrent.relu}
 _MATMULS = torch.matmul, Tensor.matmul, Tensor.__matmul__
 
 KERNELS: dict[Any, Callable[..., Any]] = {
     aten.reshape.default: linear.reshape,
     aten.clone.default: general.clone,
+    aten.bincount.default: general.bincount,
     general.require_equal: general.require_all_equal,
     linear.product: linear.linear,
     aten.split.Tensor: lookup.split,
@@ -34,7 +35,7 @@ KERNELS: dict[Any, Callable[..., Any]] = {
     lookup.pooled_rows: lookup.pooled,
     aten.index.Tensor: lookup.index,
     F.scaled_dot_product_attention: attention.scaled_dot_product,
-    **{function: partial(recurrent.layers, cell) for function, cell in _RECURRENT.items()},
+    **{function: partial(recurrent.layers, cell) for function, cell in RECURRENT.items()},
     **{function: partial(recurrent.repacked, function) for function in _internals.PACKERS},
     F.layer_norm: norms.layer_norm,
     F.batch_norm: norms.batch_norm,
@@ -57,6 +58,7 @@ REWRITES: dict[Any, Callable[[Any], None]] = {
     **dict.fromkeys((aten.sum.dim_IntList, aten.mean.dim), lookup.join_with_embedding),
     **dict.fromkeys((F.max_pool1d, F.max_pool2d), pooling.join_with_relu),
     aten.clone.default: general.as_view,
+    aten.index_put_.default: general.as_masked_fill,
     F.batch_norm: norms.without_statistics,
     F.one_hot: general.check_width,
 }
@@ -73,7 +75,7 @@ FACTORING: set[Any] = {
     lookup.pooled_rows,
     F.conv1d,
     F.conv2d,
-    *_RECURRENT,
+    *RECURRENT,
 }
 FACTORING |= {aten.index.Tensor, aten.split.Tensor, aten.split_with_sizes.default}
-MAY_DRAW = {F.scaled_dot_product_attention, *_RECURRENT}
+MAY_DRAW = {F.scaled_dot_product_attention, *RECURRENT}

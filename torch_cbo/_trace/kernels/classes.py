@@ -29,10 +29,13 @@ def cross_entropy(chunk: Chunk, input: Value, target: Value, **options: Any) -> 
         return one_by_one(chunk.op, {input: logits})
     if not _suits(input) or labels.dtype != torch.int64:
         return None
-    options |= {"weight": weight and weight.tensor, "reduction": "none"}
-    losses = F.cross_entropy(logits.mT, chunk.each(target), **options)
+    options["reduction"] = "none"
+    key = input, target, *options.values()  # The samples' terms of a mean ask for the same losses again.
+    if (losses := chunk.cache.get(key)) is None:
+        options["weight"] = weight and weight.tensor
+        losses = chunk.cache[key] = F.cross_entropy(logits.mT, chunk.each(target), **options)
     if reduction != "mean":
-        return losses if reduction == "none" else losses.sum(1)
+        return losses.clone() if reduction == "none" else losses.sum(1)
     counted = labels != options["ignore_index"]
     return losses.sum(1) / (counted if weight is None else weight.tensor[labels * counted] * counted).sum()
 

@@ -41,6 +41,24 @@ def check_width(op: Op) -> None:
     op.is_check = [*op.args[1:], *op.kwargs.values(), -1][0] == -1
 
 
+def as_masked_fill(op: Op) -> None:
+    """vmap has no rule for `x[mask] = 0`."""
+    input, (mask, *others), value, *accumulates = op.args
+    is_mask = mask is not None and mask.dtype == torch.bool and mask.shape == input.shape
+    if is_mask and not (others or value.varies or value.dim() or any(accumulates)):
+        op.func, op.args, op.is_pointwise = aten.masked_fill_.Tensor, (input, mask, value), True
+
+
+def bincount(chunk: Chunk, input: Value, weights: Value | None = None, minlength: int = 0) -> Tensor | None:
+    """Counts for all particles at once, if none can have more bins than the first call."""
+    index = chunk.each(input).long()
+    if weights is not None or chunk.op.outputs[0].numel() != minlength:  # type: ignore[union-attr]
+        return None
+    if not ((index >= 0) & (index < minlength)).all():
+        return None
+    return index.new_zeros(chunk.size, minlength).scatter_add_(1, index, torch.ones_like(index))
+
+
 def as_view(op: Op) -> None:
     op.is_view = True
 

@@ -1,0 +1,138 @@
+"""Scores particles on each sample, and gives each sample its Gibbs weights."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._core.weighting import SHARPNESS, Weights, by_spread, gibbs, spread_of
+from .._loop.loop import Particles
+from .._optim.processes import Team
+from .._optim.run import Run
+from .._optim.settings import Settings
+from .._step_size.rule import Size
+from .._trace.program import Unbatchable
+from .._trace.scorer import Further, Scores
+from .._trace.trace import Value
+from . import outliers
+from .credit import NoCredit, giving_up
+from .plan import Plan
+
+T = TypeVar("T")
+_RELAXATION = 1.5  # From 2 on, the moves on a parabola would not die down.
+_GAIN, _GAIN_WITH_PROBE = 6.5, 2.0  # The most, since on a noisy or stepped loss the rise says little.
+# Chosen on linear regressions, which then end about as near their minimum as with the batch's consensus.
+_CAUTION = 10.0
+# β times the spread of one sample's losses, by whether those have steps. Chosen on MNIST's validation split.
+_SHARPEST = {False: 0.5, True: 3.0}
+
+
+class Credited(NamedTuple):
+    """The tensors are for the samples and the particles of all processes, (B, N), in float64 on the CPU."""
+
+    scores: Scores  # Of the particles held, with one loss each.
+    changes: Tensor  # Of what is minimised; NaN where a loss is not finite.
+    own: slice  # The samples of this process.
+    weights: Weights
+    pulls: Tensor  # Of this process's samples: their weights, less equal ones.
+    slopes: dict[int, Tensor]  # Of the penalties in the loss.
+    samples: Tensor  # The losses themselves, if the closure gave them.
+    longest: float  # The largest gain that does not overshoot.
+
+
+def in_all(team: Team, work: Callable[[], T]) -> T:
+    """Calls `work`. If the samples cannot be credited in one process, all raise NoCredit."""
+    try:
+        result, reason = work(), ""
+    except NoCredit as error:
+        reason = str(error)
+    if reason := next(filter(None, team.everyone(reason)), ""):
+        raise NoCredit(reason)
+    return result
+
+
+def credited(
+    run: Run, settings: Settings, plan: Plan, particles: Particles, outputs: list[Value]
+) -> Credited:
+    """The scores also have the stacks of `outputs`."""
+    team, recording, credits = settings.team, plan.recording, plan.credits
+
+    def score() -> tuple[Scores, Tensor, dict[int, Tensor]]:
+        wanted = outputs + (credits.outputs if credits else [])
+        try:
+            further = Further(plan.extension.ops, wanted) if wanted else None
+            scores = run.scorer.score(recording, particles, settings.chunk_size, further)
+        except Unbatchable as reason:
+            raise NoCredit(f"the closure needs the loop, since {reason}") from None
+        if credits is None:
+            return scores, outliers.changes(scores.losses.T.contiguous(), recording.own_loss), {}
+        changes = giving_up(credits.of, scores.stacks[len(outputs) :]).T.contiguous()
+        return scores, changes.nan_to_num_(math.nan, math.nan, math.nan), giving_up(plan.penalty_slopes)
+
+    scores, changes, slopes = in_all(team, score)
+    samples, own = scores.losses.T if recording.is_vector else changes, slice(None)
+    if recording.is_vector:
+        scores = scores._replace(losses=scores.losses.nan_to_num(math.nan, math.nan, math.nan).nanmean(1))
+    if team.size > 1:
+        changes, own = _of_all_processes(team, changes, is_mean_of_means=credits is not None)
+    changes = -changes if settings.maximize else changes
+    weights, pulls = _weighed(changes := _limited(changes, settings), settings, run.state.size)
+    return Credited(
+        scores,
+        changes,
+        own,
+        weights,
+        pulls[own],
+        slopes,
+        samples,
+        math.inf if settings.per_sample else _longest(changes, weights.beta, run.state.size),
+    )
+
+
+def _of_all_processes(team: Team, changes: Tensor, is_mean_of_means: bool) -> tuple[Tensor, slice]:
+    """Gives the changes as if one process had scored them, and the place of this one's samples."""
+    counts = list(map(len, parts := team.everyone(changes)))
+    if team.splits_particles:
+        if len(set(counts)) > 1:
+            raise NoCredit("the processes have different batches")
+        return torch.cat(parts, 1), slice(None)
+    if is_mean_of_means:
+        parts = [part * (sum(counts) / team.size / len(part)) for part in parts]
+    return torch.cat(parts), slice(sum(counts[: team.rank]), sum(counts[: team.rank + 1]))
+
+
+def _longest(changes: Tensor, beta: float, size: Size | None) -> float:
+    """The particles' mean loss rises with the curvature, and so shows the gain of Newton's method.
+
+    The gain is shortened while each move undoes the last, as at a minimum. Only a probe can lengthen it.
+    """
+    rise, trend = beta * changes.nanmean().item(), size.trend if size else 0
+    stable = _RELAXATION * 0.5 / rise if rise > 0 else math.inf
+    if size and size.has_path:
+        return min(min(stable, _GAIN_WITH_PROBE) * math.exp(_CAUTION * trend), 2 * stable)
+    return min(stable, _GAIN) * math.exp(_CAUTION * min(trend, 0))
+
+
+def _limited(changes: Tensor, settings: Settings) -> Tensor:
+    return outliers.limited(changes) if settings.per_sample and settings.beta is None else changes
+
+
+def _weighed(changes: Tensor, settings: Settings, size: Size | None) -> tuple[Weights, Tensor]:
+    """Equal weights must pull nowhere, though particles that are not mirrored have a mean.
+
+    One particle would get all the weight of a sample whose losses differ far more than the others', and so
+    that sample would count for less than it does in the loss. It gets a smaller β and a longer pull instead.
+    """
+    if settings.per_sample:
+        weights = by_spread(changes) if settings.beta is None else gibbs(changes, settings.beta)
+        return weights, weights.values - 1 / changes.shape[1]
+    beta = SHARPNESS / spread if (spread := spread_of(changes)) else 0.0
+    centred = (changes - changes.nanmean(1, keepdim=True)).nan_to_num_(0)
+    excess = torch.linalg.vector_norm(centred, dim=1, keepdim=True)
+    excess = excess.mul_(beta / _SHARPEST[bool(size and size.has_ties)] / math.sqrt(changes.shape[1])).clamp_(
+        min=1
+    )
+    weights = gibbs(changes / excess, beta)
+    return weights, (weights.values - 1 / changes.shape[1]).mul_(excess)
