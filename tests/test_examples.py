@@ -41,7 +41,7 @@ def percentages(output):
 
 @pytest.mark.parametrize("name", ["mnist.py", "mnist_lightning.py"])
 def test_the_mnist_examples_learn_and_say_when_they_lack_the_full_data(run, name):
-    output = run(name, "--steps", "200")
+    output = run(name, "--steps", "50")
     assert "5,000 MNIST digits" in output and percentages(output)[0] > 80
 
 
@@ -66,12 +66,12 @@ def test_a_surrogate_changes_the_gradient_and_not_the_output(run):
 
 
 def test_the_sign_network_learns_from_its_error_rate(run):
-    figures = percentages(run("sign_network.py", "--steps", "200"))
+    figures = percentages(run("sign_network.py", "--steps", "100"))
     assert len(figures) == 4 and min(figures[:2]) > 80
 
 
 def test_training_on_the_regret_improves_on_least_squares(run):
-    output = run("decisions.py", "--degrees", "8", "--seeds", "0", "--steps", "100")
+    output = run("decisions.py", "--degrees", "8", "--seeds", "0", "--steps", "50")
     regrets = {name: float(figure) for name, figure in re.findall(r", (.+): regret ([\d.]+)%", output)}
     assert max(regrets["CBO"], regrets["SPO+"]) < 0.8 * regrets["Least squares"]
 

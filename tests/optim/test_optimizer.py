@@ -27,7 +27,7 @@ def test_the_defaults_fit_small_tanh_networks(task):
     y = (x.prod(1) > 0).long() if task == "classify" else (x[:, :1].sin() * x[:, 1:] + 1)
     model = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 2 if task == "classify" else 1))
     loss, optimizer = F.cross_entropy if task == "classify" else F.mse_loss, CBO(model.parameters())
-    for _ in range(1000):
+    for _ in range(200):
         optimizer.step(lambda: loss(model(x[:256]), y[:256]))
     if task == "classify":
         assert (model(x[256:]).argmax(1) == y[256:]).float().mean() > 0.93

@@ -224,18 +224,29 @@ def test_a_simulator_that_gives_a_loss_for_each_sample_is_credited_too():
 
 
 @pytest.mark.parametrize("is_large", [False, True])
-@pytest.mark.parametrize("penalty", ["in the loss", "weight_decay"])
+@pytest.mark.parametrize("penalty", ["in the loss", "in each loss", "weight_decay"])
 def test_a_penalty_leads_to_the_ridge_solution(penalty, is_large, monkeypatch):
     monkeypatch.setattr("torch_cbo._optim.step.are_copies_slow", lambda *_: is_large)
     x = torch.randn(64, 3) * torch.tensor([1, 3, 0.3])
     model, y = nn.Linear(3, 1, bias=False), x @ torch.tensor([1.0, -2, 3])
     optimizer = CBO(model.parameters(), weight_decay=float(penalty == "weight_decay"))
-    rate = float(penalty == "in the loss")
+    rate, reduction = float(penalty != "weight_decay"), "none" if penalty == "in each loss" else "mean"
+
+    def closure():
+        return (F.mse_loss(model(x)[:, 0], y, reduction=reduction) + rate * model.weight.square().sum()) / 2
+
     for _ in range(80):
-        optimizer.step(lambda: (F.mse_loss(model(x)[:, 0], y) + rate * model.weight.square().sum()) / 2)
+        optimizer.step(closure)
     expected = torch.linalg.solve(x.T @ x / 64 + torch.eye(3), x.T @ y / 64)
     torch.testing.assert_close(model.weight[0], expected, atol=0.1, rtol=0)
     assert ways(optimizer) == {"per sample"} and has_whole_copies(optimizer) != is_large
+
+
+def test_a_weight_that_is_added_to_the_outputs_is_no_penalty():
+    model, (x, y) = small_net(), data()
+    optimizer = CBO(model.parameters())
+    optimizer.step(lambda: F.cross_entropy(model(x) + model[0].weight[:3, 0], y))
+    assert "another way" in optimizer.diagnostics.training["0.weight"]
 
 
 def test_a_penalty_with_steps_is_left_to_the_particles():

@@ -160,7 +160,7 @@ def test_errors_behind_quantisers_of_the_batchs_range_are_never_refused(levels, 
         return h.argmax(1) != y
 
     optimizer = make(model)
-    assert min(optimizer.step(errors) for _ in range(60)) < 0.3
+    assert any(optimizer.step(errors) < 0.3 for _ in range(60))
 
 
 def test_a_weak_coupling_that_begins_late_is_refused_at_once():

@@ -223,7 +223,7 @@ def test_a_tanh_network_fits_a_tall_wave():
         nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 1)),
         torch.linspace(-3, 3, 64)[:, None],
     )
-    factors(CBO(model.parameters()), lambda: F.mse_loss(model(x), 300 * x.sin()), 700)
+    factors(CBO(model.parameters()), lambda: F.mse_loss(model(x), 300 * x.sin()), 400)
     assert F.mse_loss(model(x) / 300, x.sin()) < 0.03 * x.sin().square().mean()
 
 

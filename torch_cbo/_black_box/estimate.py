@@ -9,7 +9,7 @@ from .._core.noise import generator_for
 from .._core.swarm import working_dtype
 from .._core.weighting import gibbs
 from .._host import all_to_host
-from .._optim.processes import Team
+from .._optim.processes import ProcessGroup
 from .._values import resolution
 from . import halving, swarm
 from .sigma import Reading, State, measure, updated
@@ -48,7 +48,7 @@ class Estimate:
         def outputs_at(offsets: Tensor, held: Tensor) -> Tensor:
             return self.box._scorer.score(replays, torch.addcmul(center, offsets, scale).to(z.dtype), held)
 
-        generator = generator_for((seed, calls, Team.current("data").rank), z.device)
+        generator = generator_for((seed, calls, ProcessGroup.current("data").rank), z.device)
         if halves:
             outputs, offsets = halving.search(outputs_at, center, own, count, generator)
         else:

@@ -76,10 +76,10 @@ def redrawn(swarm: Swarm, consensus: dict[Members, Tensor], rule: Rule) -> Swarm
     return swarm.of(blocks, swarm.consensus)
 
 
-def updated(swarm: Swarm, consensus: dict[Members, Tensor], rule: Rule, spare: Swarm | None) -> Swarm:
+def updated(swarm: Swarm, consensus: dict[Members, Tensor], rule: Rule, reusable: Swarm | None) -> Swarm:
     """Gives the swarm one step later: Xⁱ ← X* + (1 − γ − η) ⊙ (Xⁱ − X*) ± the exploration, in each weight.
 
-    The old particles stay whole, so that a step can be given up. The memory of `spare` is used for the new
+    The old particles stay whole, so that a step can be given up. The memory of `reusable` is used for the new
     ones, because fresh memory of this size costs more than the update itself.
     """
     if not rule.keeps_gaps:
@@ -93,7 +93,7 @@ def updated(swarm: Swarm, consensus: dict[Members, Tensor], rule: Rule, spare: S
             buffers[members] = noise.particles(center, scales[0], rule.ranks[members[0]], rule.mirrored)
             continue
         buffer = buffer if rule.is_shared else buffer.unmirrored()  # Independent noise parts a pair.
-        rows = _preallocated(buffer.rows, spare.buffers.get(members) if spare else None)
+        rows = _preallocated(buffer.rows, reusable.buffers.get(members) if reusable else None)
         if len(members) == 1:
             signs = noise.signs(center.shape, scales[0], rows, buffer.mirrored)
         else:
@@ -130,8 +130,8 @@ def _eta(scheme: Scheme, shape: tuple[int, ...], generator: Generator, dtype: to
     return scheme.eta(tuple(shape), generator, dtype)
 
 
-def _preallocated(like: Tensor, spare: Block | None) -> Tensor:
-    rows = like if spare is None else spare.rows
+def _preallocated(like: Tensor, reusable: Block | None) -> Tensor:
+    rows = like if reusable is None else reusable.rows
     fits = (rows.shape, rows.dtype, rows.device) == (like.shape, like.dtype, like.device)
     is_free = rows.data_ptr() != like.data_ptr() and rows.is_contiguous() and not rows.is_inference()
     return rows if fits and is_free else like.new_empty(like.shape)

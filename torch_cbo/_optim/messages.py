@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-_ROOM = 256  # Numbers that travel in the message itself. More take a second one.
+_INLINE = 256  # Numbers that travel in the message itself. More take a second one.
 
 
 class Purpose(IntEnum):
@@ -27,23 +27,23 @@ class SharedError(RuntimeError):
     """All processes know of it already."""
 
 
-def carrier() -> torch.device:
+def communication_device() -> torch.device:
     """Where messages are sent from: the CPU, or with NCCL alone, the current GPU."""
     devices = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
     return torch.device("cpu" if "cpu" in devices else devices[0])
 
 
 def _summed(values: Tensor) -> Tensor:
-    dist.all_reduce(total := values.to(carrier(), copy=True))
+    dist.all_reduce(total := values.to(communication_device(), copy=True))
     return total.cpu()
 
 
-def meet(purpose: Purpose, values: Tensor | None = None) -> Tensor:
+def all_reduce(purpose: Purpose, values: Tensor | None = None) -> Tensor:
     """Wait for the others, and return the sum of their `values`, which are float64 on the CPU."""
-    message = torch.zeros(len(Purpose) + _ROOM, dtype=torch.float64, device="cpu")
+    message = torch.zeros(len(Purpose) + _INLINE, dtype=torch.float64, device="cpu")
     values, message[int(purpose)] = message[:0] if values is None else values, 1
     place = slice(len(Purpose), len(Purpose) + len(values))
-    if fits := len(values) <= _ROOM:
+    if fits := len(values) <= _INLINE:
         message[place] = values
     while True:
         total = _summed(message)
@@ -75,5 +75,5 @@ def reporting_faults() -> Iterator[None]:
             cause = cause.__cause__
         if cause is None:
             with suppress(RuntimeError):  # The first error says more than a broken connection does.
-                meet(Purpose.FAULT)
+                all_reduce(Purpose.FAULT)
         raise

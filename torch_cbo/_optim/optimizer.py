@@ -17,7 +17,7 @@ from .._internals import never_compiled
 from .._methods import covariance
 from .._methods.variant import method_of
 from .._per_sample import step as per_sample_step
-from .._step_size.rule import Size, is_wanted
+from .._step_size.rule import StepSize, is_wanted
 from .._values import as_float64, as_loss
 from ..diagnostics import Diagnostics
 from ..schemes import Scheme
@@ -25,7 +25,7 @@ from ..variants import Variant
 from . import admission, callers, flat, pooling, state, step, trainer
 from . import settings as _settings
 from .messages import reporting_faults
-from .processes import Team
+from .processes import ProcessGroup
 from .run import Run, State
 from .settings import DEFAULT_LR, Settings
 
@@ -147,7 +147,7 @@ class CBO(Optimizer):
         super().__init__(params, defaults)
         largest = max(float(group["lr"]) for group in self.param_groups)
         if is_wanted(adapt, has_lr, largest, n, method is not None):
-            run.state = run.state._replace(size=Size(largest))
+            run.state = run.state._replace(size=StepSize(largest))
 
     def _read(self) -> Settings:
         run = self._run
@@ -163,7 +163,7 @@ class CBO(Optimizer):
         """Calls `work`. If it fails in one process it does so in all, and they agree anew on their swarm."""
         if (
             not (dist.is_available() and dist.is_initialized())
-            or Team.current(self._run.distributed).size == 1
+            or ProcessGroup.current(self._run.distributed).size == 1
         ):
             return _process.scoped(work)
         try:
@@ -268,7 +268,7 @@ class CBO(Optimizer):
             raise ValueError("particles must be real and finite, got a complex, NaN or infinite value.")
         pooling.agree(run := self._run, settings)
         swarm, size, variant, *_ = step.current(run, settings)
-        swarm = swarm.placed(settings.team.from_first([value.detach()])[0])
+        swarm = swarm.placed(settings.processes.from_first([value.detach()])[0])
         size = size and size._replace(has_center=0, has_path=0)
         run.state = State(swarm, size, variant and variant._replace(steps=-1, tensors={}))
         run.asked, run.consolidated, run.keeps_copies = False, None, True
@@ -287,8 +287,10 @@ class CBO(Optimizer):
 
     def consolidate_state_dict(self) -> None:
         """With distributed="particles", gather the swarm for rank 0's `state_dict`. Call it on every rank."""
-        team, swarm = self._read().team, self._run.state.swarm
-        if team.splits_particles and (rows := team.gather({k: b.rows for k, b in swarm.buffers.items()})):
+        processes, swarm = self._read().processes, self._run.state.swarm
+        if processes.splits_particles and (
+            rows := processes.gather({k: b.rows for k, b in swarm.buffers.items()})
+        ):
             buffers = {
                 members: replace(buffer, rows=rows[members]) for members, buffer in swarm.buffers.items()
             }
@@ -334,7 +336,7 @@ class CBO(Optimizer):
     def _mark_state(self) -> None:
         """Name the stored keys in `state`. If it is empty, torch.distributed.checkpoint takes a step."""
         count = self._run.state.swarm.n_particles
-        keys = dict.fromkeys(flat.keys(Team.current(self._run.distributed).share(count), count))
+        keys = dict.fromkeys(flat.keys(ProcessGroup.current(self._run.distributed).share(count), count))
         for param in (param for group in self.param_groups for param in group["params"]):
             self.state[param] = {**flat.without(self.state.get(param, {})), **keys}
 

@@ -14,7 +14,7 @@ from .._trace.recording import Recording
 from .._trace.scorer import Reads
 from .._values import as_float64, write
 from .messages import Purpose
-from .processes import Team
+from .processes import ProcessGroup
 from .run import Run
 from .settings import Settings
 
@@ -34,18 +34,18 @@ def _match(checksum: list[float], other: list[float]) -> bool:
     return math.dist(checksum, other) <= _TOLERANCE * math.hypot(*checksum)
 
 
-def wait_for_closures(team: Team) -> None:
-    team.wait(Purpose.CLOSURE)
+def wait_for_closures(processes: ProcessGroup) -> None:
+    processes.wait(Purpose.CLOSURE)
 
 
-def wait_for_end(team: Team) -> None:
-    team.wait(Purpose.END)
+def wait_for_end(processes: ProcessGroup) -> None:
+    processes.wait(Purpose.END)
 
 
 def agree(run: Run, settings: Settings) -> None:
     """Starts all processes from rank 0's seed and weights; and again whenever the tensors change."""
-    team, (swarm, size, *_) = settings.team, run.state
-    if team.size == 1 or run.agreed == (key := (team, list(settings.params))):
+    processes, (swarm, size, *_) = settings.processes, run.state
+    if processes.size == 1 or run.agreed == (key := (processes, list(settings.params))):
         return
     scheme, weights = settings.scheme, list(settings.params.values())
     description = {
@@ -60,10 +60,10 @@ def agree(run: Run, settings: Settings) -> None:
     }
     # Processes that split the particles have only the centre in common.
     shared = (
-        buffer.center - swarm.buffer_consensus[members] if team.splits_particles else buffer.rows
+        buffer.center - swarm.buffer_consensus[members] if processes.splits_particles else buffer.rows
         for members, buffer in swarm.buffers.items()
     )
-    everyone = team.agree(description, (swarm.seed, _checksum(shared)))
+    everyone = processes.agree(description, (swarm.seed, _checksum(shared)))
     seed, first = everyone[0]
     if differing := [rank for rank, (_, other) in enumerate(everyone) if not _match(first, other)]:
         if swarm.steps:
@@ -72,7 +72,7 @@ def agree(run: Run, settings: Settings) -> None:
                 "pass distributed=None to let each optimize by itself."
             )
         swarm = Swarm(seed, 0, swarm.n_particles, range(swarm.n_particles))
-    write(weights, team.from_first(weights))
+    write(weights, processes.from_first(weights))
     run.state, run.agreed = run.state._replace(swarm=replace(swarm, seed=seed)), key
 
 
@@ -81,10 +81,10 @@ def _padded(held: Tensor, swarm: Swarm) -> Tensor:
     return F.pad(held, (swarm.share.start, swarm.n_particles - swarm.share.stop))
 
 
-def penalty(swarm: Swarm, decay: dict[int, float], team: Team) -> Tensor:
+def penalty(swarm: Swarm, decay: dict[int, float], processes: ProcessGroup) -> Tensor:
     """Gives Σ decay/2 · |Xⁱ|² over the tensors, for all particles, (N,)."""
     parts = [rate / 2 * swarm.blocks[index].square_distances(0.0) for index, rate in decay.items() if rate]
-    return team.total([_padded(flatten(parts, len(swarm.share)).sum(1).cpu(), swarm)])[0]
+    return processes.total([_padded(flatten(parts, len(swarm.share)).sum(1).cpu(), swarm)])[0]
 
 
 def pooled(
@@ -97,14 +97,14 @@ def pooled(
     recording: Recording | None,
 ) -> tuple[Tensor, Reads, bool]:
     """Gives every process the losses of all particles, on all processes' data, and all that those read."""
-    team, weights = settings.team, _checksum(swarm.buffer_consensus.values())
+    processes, weights = settings.processes, _checksum(swarm.buffer_consensus.values())
     own = float(recording.own_loss.mean()) if recording else math.nan
     marks = {"the steps taken": swarm.steps, "lr": sum(settings.lr.values()), "beta": settings.beta or 0}
     # For each tensor: whether all of it is read, whether it is read as a padded embedding, and that row.
     uses = [(reads.get(i, 0) is None, reads.get(i) is not None, reads.get(i) or 0) for i in settings.params]
     sent = _padded(losses, swarm), [*marks.values()], weights, [own, sets_weights], uses
     parts = [as_float64(part).view(-1) for part in sent]
-    means = (team.pool(torch.cat(parts)) / team.size).split([len(part) for part in parts])
+    means = (processes.pool(torch.cat(parts)) / processes.size).split([len(part) for part in parts])
     losses, (mean_marks, mean_weights, (mean_own, any_sets)) = means[0], map(Tensor.tolist, means[1:4])
     differing = [
         name for name, mean in zip(marks, mean_marks, strict=True) if not math.isclose(marks[name], mean)
@@ -115,7 +115,7 @@ def pooled(
             "Between steps, change the model and the optimizer in the same way on every rank."
         )
     if (
-        team.splits_particles
+        processes.splits_particles
         and math.isfinite(own)
         and not math.isclose(own, mean_own, rel_tol=1e-3, abs_tol=1e-9)
     ):
@@ -128,4 +128,4 @@ def pooled(
     reads = {
         i: None if whole else round(row / padded) for i, (whole, padded, row) in shares if whole or padded
     }
-    return losses * team.size if team.splits_particles else losses, reads, any_sets > 0
+    return losses * processes.size if processes.splits_particles else losses, reads, any_sets > 0

@@ -9,29 +9,29 @@ from torch import Tensor
 
 from .._calling import nested
 from .._host import all_to_host
-from .messages import Purpose, carrier, meet
+from .messages import Purpose, all_reduce, communication_device
 
 
 def _sendable(tensor: Tensor) -> Tensor:
     """A copy, on its own device if the backend serves that."""
     is_served = f"{tensor.device.type}:" in dist.get_backend_config()
-    device = tensor.device if is_served else carrier()
+    device = tensor.device if is_served else communication_device()
     return tensor.detach().to(device, memory_format=torch.contiguous_format, copy=True).contiguous()
 
 
 @dataclass(frozen=True)
-class Team:
-    """The processes that move one swarm. A team of one does not communicate."""
+class ProcessGroup:
+    """The processes that move one swarm. A group of one does not communicate."""
 
     rank: int = 0
     size: int = 1
     splits_particles: bool = False
 
     @staticmethod
-    def current(mode: str | None) -> "Team":
+    def current(mode: str | None) -> "ProcessGroup":
         if mode is None or not (dist.is_available() and dist.is_initialized()) or dist.get_world_size() == 1:
-            return Team()
-        return Team(dist.get_rank(), dist.get_world_size(), mode == "particles")
+            return ProcessGroup()
+        return ProcessGroup(dist.get_rank(), dist.get_world_size(), mode == "particles")
 
     def share(self, n_particles: int) -> range:
         """The particles that this process holds. Shares split no mirrored pair."""
@@ -49,7 +49,7 @@ class Team:
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
-        meet(purpose)
+        all_reduce(purpose)
         dist.all_gather_object(values, value)
         return values
 
@@ -78,7 +78,7 @@ class Team:
         if self.size == 1:
             return tensors
         copies = [_sendable(tensor) for tensor in tensors]
-        meet(Purpose.DATA)
+        all_reduce(Purpose.DATA)
         for copy in copies:
             dist.broadcast(copy, 0)
         return [copy.to(tensor.device) for copy, tensor in zip(copies, tensors, strict=True)]
@@ -95,19 +95,19 @@ class Team:
 
     def pool(self, values: Tensor) -> Tensor:
         """The sum of `values` over the processes."""
-        return meet(Purpose.DATA, values)
+        return all_reduce(Purpose.DATA, values)
 
     def wait(self, purpose: Purpose) -> None:
         """Until all have come this far. It raises if one has failed."""
         if self.size > 1:
-            meet(purpose)
+            all_reduce(purpose)
 
     def total(self, parts: list[Tensor]) -> list[Tensor]:
         """Each tensor summed over the shares of the swarm, in one message."""
         if not self.splits_particles:
             return parts
         message = _sendable(torch.cat([part.reshape(-1).to(parts[0].device) for part in parts]))
-        meet(Purpose.DATA)
+        all_reduce(Purpose.DATA)
         dist.all_reduce(message)
         pieces = message.to(parts[0].device).split([part.numel() for part in parts])
         return [piece.view(part.shape).to(part) for piece, part in zip(pieces, parts, strict=True)]

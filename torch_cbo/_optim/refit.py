@@ -68,7 +68,7 @@ def without_unused(state: State, before: Swarm, reads: dict[int, int | None], se
 
 def along_with_closure(settings: Settings, state: State, recording: Recording) -> State:
     """Keeps what the closure itself did to the weights, as by clamping them."""
-    left = settings.team.mean([param.detach() for param in recording.params])
+    left = settings.processes.mean([param.detach() for param in recording.params])
     changes = zip(state.swarm.consensus.items(), recording.weights(), left, strict=True)
     swarm = state.swarm.shifted_to({i: x + (new.to(x) - old.to(x)) for (i, x), old, new in changes})
     return (

@@ -12,7 +12,7 @@ from .._core.weighting import Weights, gibbs
 from .._methods.covariance import Covariance
 from .._methods.points import PointMethod
 from .._methods.variant import method_of
-from .._step_size.rule import Size
+from .._step_size.rule import StepSize
 from .._trace.scorer import Scorer
 from ..diagnostics import Diagnostics, _Motion
 from ..schemes import Scheme
@@ -32,7 +32,7 @@ class State(NamedTuple):
     """All that a step takes and gives."""
 
     swarm: Swarm
-    size: Size | None = None  # The step-size rule's, unless the size is fixed.
+    size: StepSize | None = None  # The step-size rule's, unless the size is fixed.
     variant: VariantState | None = None
     layers: Any = None  # Those that the last step found, if its particles were offsets to their outputs.
 

@@ -14,9 +14,9 @@ from torch import Tensor
 from .. import _checks
 from .._core.swarm import LowRank, Swarm, working_dtype
 from .._core.update import Rule
-from .._step_size.rule import Size
+from .._step_size.rule import StepSize
 from ..schemes import General, Scheme, _choose
-from .processes import Team
+from .processes import ProcessGroup
 
 DEFAULT_LR = 0.06
 SWARM_WIDE = ("n_particles", "gamma", "zeta", "beta", "noise", "rank", "chunk_size", "maximize", "per_sample")
@@ -26,7 +26,7 @@ _GAMMA, _ZETA = 0.9, 0.3
 _ROUNDING = 1e-8  # How far below 0 a schedule written by hand may land.
 _LARGE_BYTES = 2**25
 _MANY = 250_000  # Weights, from which particles of rank 1 achieve more in the same time.
-_ALONE = Team()
+_ALONE = ProcessGroup()
 
 Group = dict[str, Any]
 
@@ -92,7 +92,7 @@ class Settings:
     lr: dict[int, float]
     start_lr: dict[int, float]  # What a tensor's particles are first spread by.
     weight_decay: dict[int, float]
-    team: Team
+    processes: ProcessGroup
     is_cheap: bool = False  # Whether the optimizer has chosen particles of rank 1, in place of whole copies.
 
     def __post_init__(self) -> None:
@@ -107,8 +107,8 @@ class Settings:
         moves = (_GAMMA, _ZETA) if first["rank"] is None else (1, 0)
         self.has_own_update = (first["gamma"], first["zeta"]) != moves or self.noise != "shared"
         self.mirrored = self.n_particles % 2 == 0 and (self.noise == "shared" or self.rank is not None)
-        self.is_split = self.team.splits_particles
-        self.share = self.team.share(self.n_particles) if self.is_split else range(self.n_particles)
+        self.is_split = self.processes.splits_particles
+        self.share = self.processes.share(self.n_particles) if self.is_split else range(self.n_particles)
         self.ranks = {index: self.rank_of(param.shape) for index, param in self.params.items()}
         self.in_place = self._in_place() if self.rank and not self.per_sample else []
 
@@ -154,7 +154,7 @@ class Settings:
             and owners[param.untyped_storage()] == 1
         ]
 
-    def rule(self, size: Size | None, at_start: bool = False) -> Rule:
+    def rule(self, size: StepSize | None, at_start: bool = False) -> Rule:
         factor, lr = size.factor if size else 1.0, self.start_lr if at_start else self.lr
         exploration = {
             index: lr[index] * factor * exploration_scale(param.shape, self.n_particles)
@@ -221,7 +221,7 @@ def read(
                 )
             seen.add(id(param))
             index += 1
-    team = Team.current(distributed) if dist.is_available() and dist.is_initialized() else _ALONE
+    processes = ProcessGroup.current(distributed) if dist.is_available() and dist.is_initialized() else _ALONE
     return Settings(
-        given, scheme or General(given[0]["gamma"], given[0]["zeta"]), params, lr, start_lr, decay, team
+        given, scheme or General(given[0]["gamma"], given[0]["zeta"]), params, lr, start_lr, decay, processes
     )

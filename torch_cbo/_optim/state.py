@@ -13,7 +13,7 @@ from .._methods.covariance import Covariance
 from .._step_size import stored as size_state
 from ..diagnostics import Diagnostics
 from . import flat, step
-from .processes import Team
+from .processes import ProcessGroup
 from .run import Run, State
 from .settings import Settings, read, tidy
 
@@ -164,7 +164,7 @@ def restore(state_dict: Any, groups: Groups, run: Run) -> tuple[State, schemes.S
             _check_block(tensor, params[index].shape, len(range(*stored["share"])))
         _check_code(stored, run)
         state = _restored(stored, run)
-        share = Team.current(run.distributed).share(state.swarm.n_particles)
+        share = ProcessGroup.current(run.distributed).share(state.swarm.n_particles)
         state = state._replace(swarm=_copied(state.swarm.holding(share), params))
         if state.variant is not None and state.variant.steps >= 0:
             state = _with_fitted_variant(state, read(groups, run.scheme))

@@ -52,8 +52,8 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
         first_call: Closure = partial(recording.record, closure, closure)
     else:
         recording, first_call = trainer.begin(run, closure, settings, code)
-    if settings.team.size > 1:
-        recording.before_collective = partial(pooling.wait_for_closures, settings.team)
+    if settings.processes.size > 1:
+        recording.before_collective = partial(pooling.wait_for_closures, settings.processes)
 
     commit = None
     try:
@@ -93,11 +93,13 @@ def _stepped(run: Run, settings: Settings, recording: Recording) -> tuple[State,
 
 
 def _by_samples(run: Run, settings: Settings, recording: Recording) -> tuple[State, Record]:
-    plan = in_all(settings.team, partial(Plan, run, settings, recording))
+    plan = in_all(settings.processes, partial(Plan, run, settings, recording))
     if settings.may_be_cheap and not (run.state.swarm.buffers or run.keeps_copies):
-        settings = replace(settings, is_cheap=settings.team.everyone(are_copies_slow(plan, settings))[0])
+        settings = replace(settings, is_cheap=settings.processes.everyone(are_copies_slow(plan, settings))[0])
     state = followed(run, settings, recording.weights(), settings.in_place)
-    if settings.is_cheap or not all(settings.team.everyone(copies.can_serve(plan, settings.n_particles))):
+    if settings.is_cheap or not all(
+        settings.processes.everyone(copies.can_serve(plan, settings.n_particles))
+    ):
         return per_sample.step(run, settings, state, plan, partial(_objective, run, settings))
     credit, outputs = copies.score(run, settings, plan, state.swarm)
     scored = _objective(run, settings, state.swarm, credit.scores, recording)
@@ -136,19 +138,19 @@ def _moved(
         return state._replace(swarm=swarm, variant=variant), Record(scored, weights, state.swarm, settings)
 
     weights = with_beta(settings.beta, by_sample_size)(scored.objective)
-    reading = size and probes.read(swarm, scored.objective, size, settings)
-    size, rejects_step = step_size.decide(size, reading)
+    stats = size and probes.read(swarm, scored.objective, size, settings)
+    size, rejects_step = step_size.decide(size, stats)
     if rejects_step:
         swarm = redrawn(swarm, swarm.buffer_consensus, settings.rule(size, at_start=True))
     else:
         consensus = weighted_mean(
-            swarm, weights.values, guard, settings.team.total if settings.is_split else list
+            swarm, weights.values, guard, settings.processes.total if settings.is_split else list
         )
         for index, tensor in layers().items():
             swarm.changed({}, consensus).consensus[index].copy_(tensor)
-        swarm = updated(swarm, consensus, settings.rule(size), _spare(run))
-    if size and reading:
-        size = probes.place(state.swarm, swarm, size, reading, rejects_step, settings)
+        swarm = updated(swarm, consensus, settings.rule(size), _reusable_buffers(run))
+    if size and stats:
+        size = probes.place(state.swarm, swarm, size, stats, rejects_step, settings)
     return State(swarm, size), Record(scored, weights, state.swarm, settings)
 
 
@@ -172,17 +174,17 @@ def _objective(
     indices = list(settings.params)
     reads = {indices[position]: row for position, row in scores.reads.items()}
     losses, sets_weights = scores.losses, bool(recording and recording.tracer.entry_weights)
-    if settings.team.size > 1:
+    if settings.processes.size > 1:
         losses, reads, sets_weights = pooling.pooled(
             run, settings, swarm, losses, reads, sets_weights, recording
         )
     objective = -losses if settings.maximize else losses
     if has_decay and any(settings.weight_decay.values()):
-        objective = objective + pooling.penalty(swarm, settings.weight_decay, settings.team)
+        objective = objective + pooling.penalty(swarm, settings.weight_decay, settings.processes)
     return Scored(losses, objective, reads, sets_weights, scores.way, recording is not None)
 
 
-def _spare(run: Run) -> Swarm | None:
+def _reusable_buffers(run: Run) -> Swarm | None:
     """Gives up the swarm before the last step, after completing any diagnostics that the user holds."""
     if run.last is None:
         return None
@@ -215,8 +217,8 @@ def _finished(
             swarm=swarm.shifted_to({i: settings.params[i].detach() for i in settings.in_place})
         )
         record = None  # type: ignore[assignment]
-    if settings.team.size > 1:
-        pooling.wait_for_end(settings.team)
+    if settings.processes.size > 1:
+        pooling.wait_for_end(settings.processes)
     return partial(_commit, run, list(settings.params.values()), weights, state, record, described)
 
 
@@ -232,7 +234,7 @@ def _commit(
 def _check(run: Run, settings: Settings) -> None:
     if settings.given is not run.checked or settings.params.keys() != run.state.swarm.shapes.keys():
         run.check(settings)
-    if settings.team.size > 1:
+    if settings.processes.size > 1:
         pooling.agree(run, settings)
 
 

@@ -55,8 +55,9 @@ def consensus(
             added = stack - own.copy_(output.tensor)
             added = added.nan_to_num_(0, 0, 0) if has_failures else added
             calls.append(torch.sum(added.mul_(pulls[:, owner, None].to(like)), 0, out=own))
-        (mean,) = settings.team.total([rows.by_sample(calls)])
-        if layer.rate:
-            means[layer] = rows.mean(mean) if mean.shape[1] > layer.rows else mean
+        (mean,) = settings.processes.total([rows.by_sample(calls)])
+        if layer.rate:  # The particles' spread has lr in it already.
+            plain = replace(layer, rate=1, annealing=1)
+            means[plain] = rows.mean(mean) if mean.shape[1] > layer.rows else mean
     sizes = settings.rule(size).exploration
     return changed(swarm.consensus, fitted(plan, settings, credit, swarm.consensus, means, sizes))

@@ -68,14 +68,21 @@ class Credits:
     """
 
     def __init__(
-        self, ops: list[Op], samples: Samples, loss: Value, early: Container[Op], extension: Extension, n: int
+        self,
+        ops: list[Op],
+        samples: Samples,
+        loss: Value,
+        early: Container[Op],
+        penalties: list[Value],
+        extension: Extension,
+        n: int,
     ) -> None:
-        """`early` are the operations that lead to a layer."""
+        """`early` are the operations that lead to a layer. `penalties` on the samples stay fixed too."""
         self._ops, self._loss, self._count = ops, loss, samples.count
         shared = {value for position in samples.shared for value in ops[position].outputs}
         self._late = [op for position, op in enumerate(ops) if position in samples.owned and op not in early]
         self._statistics = list(dict.fromkeys(v for op in self._late for v in op.inputs if v in shared))
-        stand_ins = {value: constant(value.tensor) for value in self._statistics}
+        stand_ins = {value: constant(value.tensor) for value in self._statistics + penalties}
         for op in self._late if stand_ins else ():
             if not stand_ins.keys().isdisjoint(op.inputs):
                 if op.draw:

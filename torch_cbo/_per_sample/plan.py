@@ -12,7 +12,7 @@ from .._loop.loop import Particles
 from .._optim.run import Run
 from .._optim.settings import DEFAULT_LR, Settings
 from .._step_size import sample_rule
-from .._step_size.rule import Size
+from .._step_size.rule import StepSize
 from .._trace.program import Edit
 from .._trace.recording import Recording
 from .._trace.trace import constant, form_of, leading_to
@@ -41,7 +41,7 @@ _ONE_LOSS = (
 )
 
 
-def scaled(layers: list[Layer], settings: Settings, size: Size | None) -> list[Layer]:
+def scaled(layers: list[Layer], settings: Settings, size: StepSize | None) -> list[Layer]:
     """A layer goes by its weight's lr."""
     return [
         replace(
@@ -74,7 +74,7 @@ class Plan:
         self.uses = Uses(recording.ops, recording.trace.inputs, recording.value, recording.tracer.exits)
         if not self.uses.calls:
             raise NoCredit(_NO_LAYER)
-        self._ops, self._loss = recording.ops, recording.value
+        self._ops, self._loss, self._penalised = recording.ops, recording.value, 0
         try:
             giving_up(self._from_trace)
         except NoCredit:
@@ -109,9 +109,17 @@ class Plan:
             self.signs = (
                 torch.randint(2, (samples.count,), generator=self.generator(_SIGNS), device="cpu") * 2 - 1
             )
+        if is_strict:
+            return self._settle(samples)
+        late = {op for op in ops if op not in early}
+        self._penalised, added = self.uses.take_penalties(
+            {ops[position] for position in samples.shared}, late
+        )
+        self._late = late - self.uses.calls.keys()
         self._settle(samples)
-        if not is_strict:
-            self.credits = Credits(ops, samples, self._loss, early, self.extension, len(self._settings.share))
+        self.credits = Credits(
+            ops, samples, self._loss, early, added, self.extension, len(self._settings.share)
+        )
 
     def _samples(self) -> Samples:
         form, known = form_of(self._ops, self.recording.trace.inputs), self._run.samples
@@ -123,6 +131,7 @@ class Plan:
 
     def _from_shapes(self) -> None:
         recording, self.credits, self.signs = self.recording, None, None
+        self.uses = Uses(recording.ops, recording.trace.inputs, recording.value, recording.tracer.exits)
         counts = [0 if part.loss is None else len(part.loss) for part in recording.parts]
         # A short batch may have as many samples as a layer has rows of some other kind.
         unrelated = {layer.weight for layer in self._run.state.layers or () if not layer.rows}
@@ -150,8 +159,6 @@ class Plan:
 
     def _settle(self, samples: Samples, left_out: set[int] | None = None) -> None:
         self.count = samples.count
-        self._tail = {self._ops[position] for position in samples.shared if not self._settings.per_sample}
-        self._penalised = self.uses.take_penalties(self._tail)
         found, self.reasons = find(self._settings, self.uses)
         is_one_loss = self.recording.loss.shape == (1,) and not self._run.state.swarm.steps
         if is_one_loss and any(map(_has_many_rows, found)):
@@ -219,11 +226,7 @@ class Plan:
         indices = [index for index in indices if self._penalised >> self.positions[index] & 1]
         values = [self.recording.trace.inputs[self.positions[index]] for index in indices]
         activations = self.uses.origins.activations
-        ops = (
-            [op for op in self._ops if op in self._tail or activations.isdisjoint(op.outputs)]
-            if values
-            else []
-        )
+        ops = [op for op in self._ops if values and (op in self._late or activations.isdisjoint(op.outputs))]
         return dict(zip(indices, credit.slopes_of(ops, self._loss, values, set(ops)), strict=True))
 
 

@@ -3,7 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Container
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any
 
 import torch
@@ -101,7 +102,7 @@ class Uses:
     def __init__(self, ops: list[Op], inputs: list[Value], loss: Value, exits: list[Value]) -> None:
         self.calls: dict[Op, Product] = {}
         # The operations that join activations with parameters, other than layers, each with those parameters.
-        self.meetings: dict[Op, int] = {}
+        self._meetings: dict[Op, int] = {}
         self._stepped: set[Value | None] = set()  # The values of parameters alone that have no useful slope.
         self.origins = origins = Origins(inputs)
         self.products: defaultdict[int, list[Product]] = defaultdict(list)  # By the parameter of the weight.
@@ -122,25 +123,31 @@ class Uses:
                     self._stepped.update(op.outputs)
             elif direct and not (self._adds_bias(op) or self._scales(op)):
                 if self._stepped.isdisjoint(op.inputs):
-                    self.meetings[op] = direct
+                    self._meetings[op] = direct
                 else:
                     self._used |= direct
         self._used |= self._direct.get(loss, 0)
         self._seen_by_python = _union(self._direct, exits)
 
-    def take_penalties(self, tail: Container[Op]) -> int:
-        """Gives the parameters that meet the activations only after those are summed over the samples."""
-        penalised = 0
-        for op, direct in self.meetings.items():
-            if op in tail:
-                penalised |= direct
-            else:
-                self._used |= direct
-        return penalised
+    def take_penalties(self, tail: Container[Op], late: Container[Op]) -> tuple[int, list[Value]]:
+        """Finds the parameters in penalties, which then count as no other use, and the penalties on samples.
+
+        A penalty meets the activations in the `tail`, after they are summed over the samples. Or it is one
+        number that is added to each sample's loss, by an operation that comes `late`, after all layers.
+        """
+        penalised, added = 0, list[Value]()
+        for op in list(self._meetings):
+            terms = [value for value in op.inputs if value in self._direct]
+            is_added = op in late and op.func in _SUMS and all(term.numel() == 1 for term in terms)
+            if op in tail or is_added:
+                penalised |= self._meetings.pop(op)
+                added += [] if op in tail else terms
+        return penalised, added
 
     def has_other_use(self, position: int, is_transformed: bool) -> bool:
         """A quantiser may turn its weight's range into a Python number, and that does not count."""
-        return bool(1 << position & (self._used if is_transformed else self._used | self._seen_by_python))
+        used = reduce(or_, self._meetings.values(), self._used)
+        return bool(1 << position & (used if is_transformed else used | self._seen_by_python))
 
     def _add(self, product: Product) -> None:
         of = self.origins.of

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._core.weighting import SHARPNESS, Weights, by_spread, gibbs, spread_of
 from .._loop.loop import Particles
-from .._optim.processes import Team
+from .._optim.processes import ProcessGroup
 from .._optim.run import Run
 from .._optim.settings import Settings
-from .._step_size.rule import Size
+from .._step_size.rule import StepSize
 from .._trace.program import Unbatchable
 from .._trace.scorer import Further, Scores
 from .._trace.trace import Value
@@ -42,13 +42,13 @@ class Credited(NamedTuple):
     longest: float  # The largest gain that does not overshoot.
 
 
-def in_all(team: Team, work: Callable[[], T]) -> T:
+def in_all(processes: ProcessGroup, work: Callable[[], T]) -> T:
     """Calls `work`. If the samples cannot be credited in one process, all raise NoCredit."""
     try:
         result, reason = work(), ""
     except NoCredit as error:
         reason = str(error)
-    if reason := next(filter(None, team.everyone(reason)), ""):
+    if reason := next(filter(None, processes.everyone(reason)), ""):
         raise NoCredit(reason)
     return result
 
@@ -57,7 +57,7 @@ def credited(
     run: Run, settings: Settings, plan: Plan, particles: Particles, outputs: list[Value]
 ) -> Credited:
     """The scores also have the stacks of `outputs`."""
-    team, recording, credits = settings.team, plan.recording, plan.credits
+    processes, recording, credits = settings.processes, plan.recording, plan.credits
 
     def score() -> tuple[Scores, Tensor, dict[int, Tensor]]:
         wanted = outputs + (credits.outputs if credits else [])
@@ -71,12 +71,12 @@ def credited(
         changes = giving_up(credits.of, scores.stacks[len(outputs) :]).T.contiguous()
         return scores, changes.nan_to_num_(math.nan, math.nan, math.nan), giving_up(plan.penalty_slopes)
 
-    scores, changes, slopes = in_all(team, score)
+    scores, changes, slopes = in_all(processes, score)
     samples, own = scores.losses.T if recording.is_vector else changes, slice(None)
     if recording.is_vector:
         scores = scores._replace(losses=scores.losses.nan_to_num(math.nan, math.nan, math.nan).nanmean(1))
-    if team.size > 1:
-        changes, own = _of_all_processes(team, changes, is_mean_of_means=credits is not None)
+    if processes.size > 1:
+        changes, own = _of_all_processes(processes, changes, is_mean_of_means=credits is not None)
     changes = -changes if settings.maximize else changes
     weights, pulls = _weighed(changes := _limited(changes, settings), settings, run.state.size)
     return Credited(
@@ -91,19 +91,21 @@ def credited(
     )
 
 
-def _of_all_processes(team: Team, changes: Tensor, is_mean_of_means: bool) -> tuple[Tensor, slice]:
+def _of_all_processes(
+    processes: ProcessGroup, changes: Tensor, is_mean_of_means: bool
+) -> tuple[Tensor, slice]:
     """Gives the changes as if one process had scored them, and the place of this one's samples."""
-    counts = list(map(len, parts := team.everyone(changes)))
-    if team.splits_particles:
+    counts = list(map(len, parts := processes.everyone(changes)))
+    if processes.splits_particles:
         if len(set(counts)) > 1:
             raise NoCredit("the processes have different batches")
         return torch.cat(parts, 1), slice(None)
     if is_mean_of_means:
-        parts = [part * (sum(counts) / team.size / len(part)) for part in parts]
-    return torch.cat(parts), slice(sum(counts[: team.rank]), sum(counts[: team.rank + 1]))
+        parts = [part * (sum(counts) / processes.size / len(part)) for part in parts]
+    return torch.cat(parts), slice(sum(counts[: processes.rank]), sum(counts[: processes.rank + 1]))
 
 
-def _longest(changes: Tensor, beta: float, size: Size | None) -> float:
+def _longest(changes: Tensor, beta: float, size: StepSize | None) -> float:
     """The particles' mean loss rises with the curvature, and so shows the gain of Newton's method.
 
     The gain is shortened while each move undoes the last, as at a minimum. Only a probe can lengthen it.
@@ -119,7 +121,7 @@ def _limited(changes: Tensor, settings: Settings) -> Tensor:
     return outliers.limited(changes) if settings.per_sample and settings.beta is None else changes
 
 
-def _weighed(changes: Tensor, settings: Settings, size: Size | None) -> tuple[Weights, Tensor]:
+def _weighed(changes: Tensor, settings: Settings, size: StepSize | None) -> tuple[Weights, Tensor]:
     """Equal weights must pull nowhere, though particles that are not mirrored have a mean.
 
     One particle would get all the weight of a sample whose losses differ far more than the others', and so

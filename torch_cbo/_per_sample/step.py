@@ -32,7 +32,7 @@ _NO_LR = (
 def step(
     run: Run, settings: Settings, state: State, plan: Plan, objective: Callable[..., Scored]
 ) -> tuple[State, Record]:
-    swarm, team = state.swarm, settings.team
+    swarm, processes = state.swarm, settings.processes
     if any(settings.start_lr.values()) and not any(settings.lr.values()):
         run.warner.once("lr", _NO_LR)
     turn = turn_of(plan, settings, swarm.steps)
@@ -47,13 +47,13 @@ def step(
     decision = sample_rule.decide(
         state.size, credit.changes, credit.own, plan.signs, offsets, plan.layers, settings
     )
-    size, rejects_step = team.everyone(decision)[0]
+    size, rejects_step = processes.everyone(decision)[0]
     if rejects_step:
         swarm = redrawn(swarm, swarm.buffer_consensus, settings.rule(size, at_start=True))
     else:
         losses = _with_shared_terms(credit.changes, scored) if tensors and plan.credits else credit.changes
         layers = _changed_layers(swarm, settings, plan, offsets, credit, losses)
-        others = set(team.of_all_data(turn.others))
+        others = set(processes.of_all_data(turn.others))
         swarm = _with_others_moved(swarm, settings, size, losses, others).shifted_to(layers)
 
     report = Report(settings.params, plan.recording.finder.modules, plan.layers, plan.reasons, turn.period)
@@ -86,7 +86,7 @@ def _changed_layers(
             changes += _by_weight_offsets(
                 layer, swarm, settings, offsets, losses[credit.own], credit.weights.beta, share
             )
-    changes = settings.team.of_all_data(changes) + fitted(plan, settings, credit, swarm.consensus, means)
+    changes = settings.processes.of_all_data(changes) + fitted(plan, settings, credit, swarm.consensus, means)
     return changed(swarm.consensus, changes)
 
 
@@ -121,9 +121,9 @@ def _with_others_moved(
         torch.where(changes.isnan(), worst, changes).mean(0).masked_fill_(changes.isnan().all(0), math.nan)
     )
     if any((decay := {index: settings.weight_decay[index] for index in sorted(others)}).values()):
-        means += pooling.penalty(swarm, decay, settings.team)
+        means += pooling.penalty(swarm, decay, settings.processes)
     weights = with_beta(settings.beta, by_sample_size)(means).values
-    consensus = weighted_mean(swarm, weights, not weights.all(), settings.team.total)
+    consensus = weighted_mean(swarm, weights, not weights.all(), settings.processes.total)
     moved = updated(swarm, consensus, settings.rule(size), None)
     return moved.shifted_to({index: x for index, x in swarm.consensus.items() if index not in others})
 

@@ -4,7 +4,6 @@ Each sample has its own Gibbs mean of what the particles add to the layer's outp
 least change that gives each sample's input its own.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -41,11 +40,11 @@ def fitted(
     """`means`, (B, R, out), are of offsets to the outputs; or to the weights, if those have `sizes`."""
     own = []
     for layer, mean in means.items():
-        index, applied = layer.weight, None
+        index, weight = layer.weight, None
         if layer.is_last and layer.slope != 1:
-            applied = applied_weight(settings.params[index], plan.products[index][0])[0]
-        own.append((layer, applied, plan.inputs[index].flatten(0, 1), mean.flatten(0, 1), credit.slopes))
-    everyones, changes = settings.team.of_all_data(own), Changes()
+            weight = applied_weight(settings.params[index], plan.products[index][0])[0]
+        own.append((layer, weight, plan.inputs[index].flatten(0, 1), mean.flatten(0, 1), credit.slopes))
+    everyones, changes = settings.processes.of_all_data(own), Changes()
     for index in dict.fromkeys(layer.weight for layer, *_ in everyones):
         layers, applied, *rows, penalties = zip(
             *(each for each in everyones if each[0].weight == index), strict=True
@@ -53,7 +52,6 @@ def fitted(
         layer, (inputs, wanted) = layers[0], (_joined(parts, consensus[index]) for parts in rows)
         variance: Any = layer.spread**2
         if sizes:
-            layer = replace(layer, rate=1, annealing=1)  # The sizes have those already.
             wanted, variance = _evened(layer, inputs, wanted, sizes)
         response = layer.gain * credit.weights.beta * variance * len(credit.changes)
         slope = _penalty(layer, settings, consensus, penalties, response)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._core.swarm import LowRank, Swarm, flatten
 from .._host import all_to_host
-from .rule import PLATEAU_FACTOR, Reading, Size, curvature_unit
+from .rule import PLATEAU_FACTOR, Statistics, StepSize, curvature_unit
 
 if TYPE_CHECKING:
     from .._optim.settings import Settings
@@ -24,7 +24,7 @@ _CLIP = 30  # Of the curvature ratio, which is infinite at a minimum.
 _NEW_MOVE = 0.3  # The length that a move adds to a path of length 1.
 
 
-def read(swarm: Swarm, objective: Tensor, size: Size, settings: "Settings") -> Reading | None:
+def read(swarm: Swarm, objective: Tensor, size: StepSize, settings: "Settings") -> Statistics | None:
     """Gives None while a schedule holds lr at 0."""
     if not (multiplier := max(settings.lr.values()) / size.lr):
         return None
@@ -38,7 +38,7 @@ def read(swarm: Swarm, objective: Tensor, size: Size, settings: "Settings") -> R
     finite = list(filter(math.isfinite, chain(*pairs)))
     whole = pairs if len(finite) == 2 * len(pairs) else [pair for pair in pairs if math.isfinite(sum(pair))]
     curvature, roughness = _shape(whole, center, mirrored)
-    return Reading(
+    return Statistics(
         n_particles=len(losses),
         finite=len(finite) / (2 * len(pairs)),
         ties=None if center is None else finite.count(center) / max(len(finite), 1),
@@ -76,21 +76,21 @@ def _ratio(value: float, slope: float, limit: float) -> float | None:
 
 
 def place(
-    before: Swarm, swarm: Swarm, size: Size, reading: Reading, rejects_step: bool, settings: "Settings"
-) -> Size:
+    before: Swarm, swarm: Swarm, size: StepSize, stats: Statistics, rejects_step: bool, settings: "Settings"
+) -> StepSize:
     """Turns some pairs of the new `swarm` into probes, in place, and notes which."""
     sizes = settings.rule(size).exploration
     # The length of an offset.
     length = math.hypot(*[sizes[i] * math.sqrt(shape.numel()) for i, shape in swarm.shapes.items()])
     had_path, size = size.has_path, size._replace(has_center=0, has_path=0)
-    is_flat = (reading.ties or 0) > 0.5
-    if not reading.finite:
+    is_flat = (stats.ties or 0) > 0.5
+    if not stats.finite:
         _look_inside_domain(swarm)
     elif is_flat and round(size.factor) >= PLATEAU_FACTOR:
-        _look_past_plateau(swarm, 2 ** (before.steps % 8), length, reading.is_low_rank)
-    if not rejects_step and swarm.n_particles > 5 and not reading.is_low_rank:  # A move has full rank.
+        _look_past_plateau(swarm, 2 ** (before.steps % 8), length, stats.is_low_rank)
+    if not rejects_step and swarm.n_particles > 5 and not stats.is_low_rank:  # A move has full rank.
         size = _place_path(before, swarm, size, length, bool(had_path))
-    if rejects_step or size.steps % _CENTER_EVERY == 0 or is_flat or reading.finite < 0.5:
+    if rejects_step or size.steps % _CENTER_EVERY == 0 or is_flat or stats.finite < 0.5:
         size = place_center(swarm, size)
     return size
 
@@ -108,12 +108,12 @@ def _look_past_plateau(swarm: Swarm, times: float, length: float, is_low_rank: b
         _put_flat(swarm, 0, _with_length(flatten(offsets), times * length))
 
 
-def place_center(swarm: Swarm, size: Size) -> Size:
+def place_center(swarm: Swarm, size: StepSize) -> StepSize:
     _put(swarm, swarm.n_particles // 2 - 1, [buffer.rows.new_zeros(()) for buffer in swarm.buffers.values()])
     return size._replace(has_center=1)
 
 
-def _place_path(before: Swarm, swarm: Swarm, size: Size, length: float, had_path: bool) -> Size:
+def _place_path(before: Swarm, swarm: Swarm, size: StepSize, length: float, had_path: bool) -> StepSize:
     """The path is a running mean of the moves' directions, as CMA-ES's evolution path is.
 
     Its probe also acts as momentum, which pays where the path is more than noise: with few weights. On a

@@ -8,20 +8,20 @@ from torch import Tensor
 from .._optim.settings import Settings
 from .._per_sample.layers import Layer
 from .._per_sample.offsets import Offsets
-from .rule import Decision, Size
+from .rule import Decision, StepSize
 
 _LOW, _HIGH = 0.05, 1.0  # The band for the curvature ratio.
 _TIED = 0.4  # Its lower end if losses tie: a choice that no particle makes would never be learnt.
 _FIRST, _LAST, _HORIZON = 2.0, 0.4, 100  # Chosen on the validation split of MNIST.
 
 
-def annealing(size: Size) -> float:
-    """Moves start long and shrink as 1/√t, as in stochastic approximation, but never so far that they stall."""
+def annealing(size: StepSize) -> float:
+    """Moves start long and shrink as 1/√t, as in stochastic approximation, but not until they stall."""
     return max(_FIRST / math.sqrt(1 + size.steps / _HORIZON), _LAST)
 
 
 def decide(
-    size: Size | None,
+    size: StepSize | None,
     losses: Tensor,
     own: slice,
     signs: Tensor | None,
