@@ -91,7 +91,7 @@ class Diagnostics:
     scoring: str = field(default="", compare=False)
     """How the step was scored: "batched", "loop" or "ask and tell". A slow way also gives its reason."""
     training: dict[str, str] = field(default_factory=dict, compare=False)
-    """With `per_sample=True`: how each tensor trains, by its name. A slow way also gives its reason."""
+    """How each tensor trains, by its name, unless `per_sample` is False. A slow way also gives its reason."""
 
     @property
     def spread(self) -> float:

@@ -97,9 +97,8 @@ def _by_samples(run: Run, settings: Settings, recording: Recording) -> tuple[Sta
     if settings.may_be_cheap and not (run.state.swarm.buffers or run.keeps_copies):
         settings = replace(settings, is_cheap=settings.processes.everyone(are_copies_slow(plan, settings))[0])
     state = followed(run, settings, recording.weights(), settings.in_place)
-    if settings.is_cheap or not all(
-        settings.processes.everyone(copies.can_serve(plan, settings.n_particles))
-    ):
+    can_serve = not settings.is_cheap and copies.can_serve(plan, settings.n_particles)
+    if not all(settings.processes.everyone(can_serve)):
         return per_sample.step(run, settings, state, plan, partial(_objective, run, settings))
     credit, outputs = copies.score(run, settings, plan, state.swarm)
     scored = _objective(run, settings, state.swarm, credit.scores, recording)

@@ -32,6 +32,6 @@ def guessed(ops: list[Op], products: dict[Op, Product], counts: list[int], is_in
 
 
 def stay_apart(changes: Tensor, has_offsets: Tensor, share: float) -> bool:
-    """`changes` are those of the losses, (n, B)."""
+    """`changes` are those of the losses, (B,)."""
     squares = changes.nan_to_num(0, 0, 0).square()
-    return bool(squares[:, ~has_offsets].sum() <= share**2 * squares[:, has_offsets].sum())
+    return bool(squares[~has_offsets].sum() <= share**2 * squares[has_offsets].sum())

@@ -106,15 +106,13 @@ class Plan:
         shared = {value for position in samples.shared for value in ops[position].outputs}
         if samples.has_batch_norm or any(not shared.isdisjoint(op.inputs) for op in early):
             # A batch's mean would take away an offset that all its samples have.
-            self.signs = (
-                torch.randint(2, (samples.count,), generator=self.generator(_SIGNS), device="cpu") * 2 - 1
-            )
+            bits = torch.randint(2, (samples.count,), generator=self.generator(_SIGNS), device="cpu")
+            self.signs = 2 * bits - 1
         if is_strict:
             return self._settle(samples)
         late = {op for op in ops if op not in early}
-        self._penalised, added = self.uses.take_penalties(
-            {ops[position] for position in samples.shared}, late
-        )
+        tail = {ops[position] for position in samples.shared}
+        self._penalised, added = self.uses.take_penalties(tail, late)
         self._late = late - self.uses.calls.keys()
         self._settle(samples)
         self.credits = Credits(
@@ -151,11 +149,10 @@ class Plan:
             blocks[layer] = Block(offsets[0] * 0, torch.cat([offsets, offsets * 0]), False)
         if not blocks:
             return True
-        first, second = self._run.scorer.score(
-            recording, self.particles({}, blocks, has_offsets), None
-        ).losses
+        particles = self.particles({}, blocks, has_offsets)
+        moved, unmoved = self._run.scorer.score(recording, particles, None).losses
         share = coupling.WEAK if recording.obstacle() else coupling.NONE
-        return coupling.stay_apart((first - second)[None], has_offsets, share)
+        return coupling.stay_apart(moved - unmoved, has_offsets, share)
 
     def _settle(self, samples: Samples, left_out: set[int] | None = None) -> None:
         self.count = samples.count
@@ -196,15 +193,12 @@ class Plan:
 
         All other tensors count as constants.
         """
-        trace, particles, edits = self.recording.trace, Particles([], [], []), {}
+        trace, particles, tensors, edits = self.recording.trace, Particles([], [], []), dict(tensors), {}
         for layer, block in offsets.items():
-            if (
-                layer.in_bias and layer.bias is not None and signs is None and self.recording.obstacle()
-            ):  # The loop is faster so.
+            # The loop is faster if a bias carries the offsets, since an edit makes it trace every call.
+            if self.recording.obstacle() and layer.in_bias and layer.bias is not None and signs is None:
                 bias = self.recording.weights()[self.positions[layer.bias]].detach().to(block.center)
-                tensors = tensors | {
-                    layer.bias: Block(bias, block.rows.view(-1, *bias.shape), block.mirrored)
-                }
+                tensors[layer.bias] = Block(bias, block.rows.view(-1, *bias.shape), block.mirrored)
                 continue
             particles.values.append(value := constant(block.center.clone()))
             particles.targets.append(value.tensor)

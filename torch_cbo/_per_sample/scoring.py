@@ -38,7 +38,7 @@ class Credited(NamedTuple):
     weights: Weights
     pulls: Tensor  # Of this process's samples: their weights, less equal ones.
     slopes: dict[int, Tensor]  # Of the penalties in the loss.
-    samples: Tensor  # The losses themselves, if the closure gave them.
+    samples: Tensor  # Of this process: the losses if the closure gave them, or else their changes.
     longest: float  # The largest gain that does not overshoot.
 
 
@@ -78,17 +78,11 @@ def credited(
     if processes.size > 1:
         changes, own = _of_all_processes(processes, changes, is_mean_of_means=credits is not None)
     changes = -changes if settings.maximize else changes
-    weights, pulls = _weighed(changes := _limited(changes, settings), settings, run.state.size)
-    return Credited(
-        scores,
-        changes,
-        own,
-        weights,
-        pulls[own],
-        slopes,
-        samples,
-        math.inf if settings.per_sample else _longest(changes, weights.beta, run.state.size),
-    )
+    if settings.per_sample and settings.beta is None:
+        changes = outliers.limited(changes)
+    weights, pulls = _weighed(changes, settings, run.state.size)
+    longest = math.inf if settings.per_sample else _longest(changes, weights.beta, run.state.size)
+    return Credited(scores, changes, own, weights, pulls[own], slopes, samples, longest)
 
 
 def _of_all_processes(
@@ -117,10 +111,6 @@ def _longest(changes: Tensor, beta: float, size: StepSize | None) -> float:
     return min(stable, _GAIN) * math.exp(_CAUTION * min(trend, 0))
 
 
-def _limited(changes: Tensor, settings: Settings) -> Tensor:
-    return outliers.limited(changes) if settings.per_sample and settings.beta is None else changes
-
-
 def _weighed(changes: Tensor, settings: Settings, size: StepSize | None) -> tuple[Weights, Tensor]:
     """Equal weights must pull nowhere, though particles that are not mirrored have a mean.
 
@@ -132,9 +122,7 @@ def _weighed(changes: Tensor, settings: Settings, size: StepSize | None) -> tupl
         return weights, weights.values - 1 / changes.shape[1]
     beta = SHARPNESS / spread if (spread := spread_of(changes)) else 0.0
     centred = (changes - changes.nanmean(1, keepdim=True)).nan_to_num_(0)
-    excess = torch.linalg.vector_norm(centred, dim=1, keepdim=True)
-    excess = excess.mul_(beta / _SHARPEST[bool(size and size.has_ties)] / math.sqrt(changes.shape[1])).clamp_(
-        min=1
-    )
+    spreads = torch.linalg.vector_norm(centred, dim=1, keepdim=True) / math.sqrt(changes.shape[1])
+    excess = spreads.mul_(beta / _SHARPEST[bool(size and size.has_ties)]).clamp_(min=1)
     weights = gibbs(changes / excess, beta)
     return weights, (weights.values - 1 / changes.shape[1]).mul_(excess)
