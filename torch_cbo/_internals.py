@@ -224,3 +224,8 @@ def needs_derivative(tensor: Tensor) -> bool:
 def select_members(values: Any, dims: Any, index: int) -> Any:
     """Takes one member of each tensor that a custom vmap rule was given, however deep it lies."""
     return torch.utils._pytree.tree_map(lambda v, d: v if d is None else v.select(d, index), values, dims)
+
+
+def gradient_hooks(param: Tensor) -> list[Callable[[Tensor], Any]]:
+    """Gives what `register_hook` was called with."""
+    return list((param._backward_hooks or {}).values())

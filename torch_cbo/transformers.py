@@ -20,7 +20,7 @@ else:
 
 __all__ = ["CBOTrainer"]
 
-_ADAMS_LR = 1e-3  # A learning_rate below this was most likely chosen for another optimizer.
+_ADAMS_LR = 1e-2  # A learning_rate below this was most likely chosen for another optimizer.
 
 
 def _refuse_what_cannot_work(args: Any, accelerator: Any = None) -> None:
@@ -128,7 +128,7 @@ class CBOTrainer(hf.Trainer):
 
     The optimizer is `CBO(trainable parameters, seed=args.seed)`. Give it settings with
     `optimizer_cls_and_kwargs=(CBO, {…})`, or pass your own in `optimizers`. `args.learning_rate` becomes its
-    `lr` only if it is not the default, 5e-5, which is AdamW's.
+    `lr` only from 0.01 up. A lower one suits AdamW, and CBO then finds its own step size.
 
     Each particle is scored on all the micro-batches of a step, by the sum that the Trainer would have
     differentiated. The loss needs no gradient.
@@ -145,22 +145,23 @@ class CBOTrainer(hf.Trainer):
             if isinstance(make, type) and not issubclass(make, CBO):
                 raise TypeError(f"CBOTrainer needs a CBO optimizer, got {make.__name__}. Use Trainer.")
             settings = {"seed": self.args.seed, **given}
-            if "lr" not in settings and self.args.learning_rate != hf.TrainingArguments.learning_rate:
-                settings["lr"] = self._given_lr()
+            if "lr" not in settings and (lr := self._given_lr()) is not None:
+                settings["lr"] = lr
             if "params" not in settings:
                 decay = 0 if "weight_decay" in settings else self.args.weight_decay
                 settings["params"] = self._groups(self.model if model is None else model, decay)
             self.optimizer: Any = make(settings.pop("params"), **settings)
         return self.optimizer
 
-    def _given_lr(self) -> float:
-        if 0 < (lr := self.args.learning_rate) < _ADAMS_LR:
+    def _given_lr(self) -> float | None:
+        if not 0 < (lr := self.args.learning_rate) < _ADAMS_LR:
+            return lr
+        if lr != hf.TrainingArguments.learning_rate:
             _checks.warn(
-                f"CBOTrainer takes learning_rate={lr:g} as CBO's lr, the size of its exploration, and will "
-                "hardly move the weights. If it was chosen for AdamW, leave it out. If you mean it, pass "
-                f'optimizer_cls_and_kwargs=(CBO, {{"lr": {lr:g}}}).'
+                f"CBOTrainer leaves out learning_rate={lr:g}, which suits AdamW, and CBO finds its own step "
+                f'size. If you mean it for CBO, pass optimizer_cls_and_kwargs=(CBO, {{"lr": {lr:g}}}).'
             )
-        return lr
+        return None
 
     def _groups(self, model: nn.Module, weight_decay: float) -> list[dict[str, Any]]:
         """As in the Trainer, biases and norms do not decay."""

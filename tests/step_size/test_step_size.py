@@ -145,6 +145,7 @@ def test_nor_is_a_good_classifier_on_its_error_rate(settings):
     ids=["flat", "noise", "saturating", "clipped", "steps"],
 )
 @swarms(SWARMS[:3])
+@pytest.mark.filterwarnings("ignore:CBO's loss has not fallen")
 def test_the_size_does_not_run_away(settings, losses):
     """The bound is not true of every seed: on a saturating loss, about one in ten passes it."""
     optimizer = CBO([point()], seed=2, **settings)
@@ -262,13 +263,18 @@ def test_ask_and_tell_take_the_steps_that_step_takes_and_probes_have_the_loops_l
 
 
 @swarms(SWARMS)
-def test_the_consensus_is_still_the_gibbs_mean_of_the_particles(settings):
-    model = small_net(dtype=torch.float64)
-    train(model, optimizer := CBO(model.parameters(), per_sample=False, **settings), range(4))
-    particles = optimizer.particles
-    train(model, optimizer, [4])
-    weights = torch.softmax(-optimizer.diagnostics.beta * last_losses(optimizer), 0)
-    torch.testing.assert_close(flat(model.parameters()), weights @ particles)
+def test_the_weights_move_toward_the_gibbs_mean_and_less_far_once_the_loss_stays(settings):
+    """The last pair of particles lies at the centre, and has no part in the mean."""
+    optimizer, shares = CBO([point((3, 4)).double().detach().requires_grad_()], **settings), []
+    for step in range(200):
+        before, particles = optimizer.consensus, optimizer.ask()
+        target = torch.full((12,), 1 + min(step, 20.0)) + (step > 20) * torch.randn(12)
+        optimizer.tell(losses := (particles - target).square().mean(1))
+        losses[len(losses) // 2 * 2 - 2 :][:2] = math.inf
+        way = torch.softmax(-optimizer.diagnostics.beta * losses, 0) @ particles - before
+        shares.append((optimizer.consensus - before) @ way / (way @ way))
+        torch.testing.assert_close(optimizer.consensus, before + shares[-1] * way)
+    assert 0.9 < max(shares) < 1.0001 and shares[-1] < 0.6
 
 
 def test_a_schedule_is_not_undone():
@@ -296,12 +302,15 @@ def test_a_warm_up_from_zero_does_not_inflate_the_factor():
     assert F.cross_entropy(model(x), y) < 0.5
 
 
-@pytest.mark.parametrize("start, ripple, is_wide", [(0.0, 1, True), (0.01, 1, False), (0.0, 0, False)])
-def test_only_zero_weights_on_a_rough_loss_start_wide(start, ripple, is_wide):
-    x, waves = torch.full((16,), start, requires_grad=True), 300 * torch.arange(64.0).sin().view(16, 4)
-    optimizer = CBO([x], n_particles=32, seed=0)
-    optimizer.step(lambda: ripple * (x @ waves + 1).sin().sum() + (x - 1).square().mean())
-    assert (optimizer.diagnostics.factor == 3) == is_wide
+@pytest.mark.parametrize("distance", [1e-4, 1e-2, 10, 1e3])
+@swarms(SWARMS)
+def test_the_radius_is_right_within_a_few_steps(settings, distance):
+    optimizer = CBO([point((4, 5))], **settings)
+    for _ in range(12):
+        optimizer.tell((optimizer.ask() - distance).square().mean(1))
+        if 0.1 < optimizer.diagnostics.spread / (distance * math.sqrt(20)) < 4:
+            return
+    pytest.fail(f"The spread is still {optimizer.diagnostics.spread}.")
 
 
 @swarms([*SWARMS, {"per_sample": True}])

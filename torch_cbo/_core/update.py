@@ -46,6 +46,7 @@ class Rule:
     keeps_gaps: bool  # If not, γ = 1 and ζ = 0, so that all particles are drawn anew.
     ranks: dict[int, int | None]
     exploration: dict[int, float]  # Its size in each weight.
+    move: float = 1.0  # The share of the way to X* that the weights go.
 
 
 def weighted_mean(swarm: Swarm, weights: Tensor, guard: bool, total: Total = list) -> dict[Members, Tensor]:
@@ -63,6 +64,13 @@ def weighted_mean(swarm: Swarm, weights: Tensor, guard: bool, total: Total = lis
         means.append(buffer.combine(coefficients[kind]))
     pairs = zip(swarm.buffers.items(), total(means), strict=True)
     return {members: mean.add_(buffer.center) for (members, buffer), mean in pairs}
+
+
+def shortened(swarm: Swarm, consensus: dict[Members, Tensor], move: float) -> dict[Members, Tensor]:
+    """Brings a new consensus back, in place, to this share of the way from the swarm's."""
+    for members, mean in consensus.items() if move < 1 else ():
+        mean.lerp_(swarm.buffer_consensus[members], 1 - move)
+    return consensus
 
 
 def redrawn(swarm: Swarm, consensus: dict[Members, Tensor], rule: Rule) -> Swarm:

@@ -41,15 +41,19 @@ class Covariance(PointMethod):
         assert context.weights is not None
         both = as_float64(torch.cat([context.weights[None], context.scale[None], self.x[0]]))
         weights, unit, x = both[0], both[1], both[2:]
-        generator = torch.Generator().manual_seed(context.generator.initial_seed())
+        generator = torch.Generator().manual_seed(context.last_seed)
         cma = CMA(torch.zeros_like(weights), state["shape"], float(state["size"]), generator)
         cma.path, cma.n = state["path"].clone(), len(x)
         if losses.min() == losses[losses.isfinite()].max():
             cma.size *= _TIED_GROWTH if cma.deviations().max() < _LARGEST_TIED else 1
         else:
-            # A weight that did not move, for lr=0 or by rounding, counts as one that has no effect.
-            cma.expect(((x - weights) / state["unit"]).where((x != weights).any(0), cma.draw(len(x))))
+            # The last step's draw is made again: in a narrow direction, rounding would pass for a long step.
+            drawn = cma.ask()
+            rounding = 4 * torch.finfo(self.x.dtype).eps * (x.abs() + weights.abs())
+            if not (is_drawn := (weights + state["unit"] * drawn - x).abs() <= rounding).all():
+                cma.expect(drawn.where(is_drawn | (x == weights).all(0), (x - weights) / state["unit"]))
             cma.tell(losses[0])
+        generator.manual_seed(context.generator.initial_seed())
         center, cma.consensus = weights + state["unit"] * cma.consensus, torch.zeros_like(weights)
         new = torch.cat([center[None], center + unit * cma.ask()]).to(self.x.dtype)
         if not new.isfinite().all():

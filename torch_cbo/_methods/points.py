@@ -33,6 +33,7 @@ class Context:
     evaluate: Callable[[Tensor], Tensor]
     group: int | None = None  # Particles in a group that forms its own consensus.
     new_batch: bool = False
+    last_seed: int = 0  # That of the generator one step before.
     exploration: Callable[[], Tensor | None] = lambda: None  # What `CBO` adds to each move, (N, d).
     weights: Tensor | None = None  # The model's, (d,), for a method that follows them.
 

@@ -103,6 +103,7 @@ def moved(
         exploration=partial(_exploration, swarm, sizes),
         evaluate=evaluate if scored.has_closure else _no_closure,
         new_batch=scored.has_closure,
+        last_seed=generator_for((swarm.seed, swarm.steps - 1, _MOVE), x.device).initial_seed(),
     )
     method.load_state_dict(variant.tensors)
     method.tell(losses[None])

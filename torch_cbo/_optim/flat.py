@@ -70,7 +70,7 @@ def entry(stored: dict[str, Any], index: int, param: Tensor, settings: Settings,
     """It shares its tensors with `stored`."""
     scheme = stored["scheme"] or {"name": None}
     arguments = [scheme[name] for name in _SCHEMES[scheme["name"]]] + [0.0] * 3
-    adapt = size_state.padded(stored["adapt"], settings.n_particles)
+    adapt = size_state.padded(stored["adapt"], index, settings.n_particles)
     values = {
         **stored,
         "scheme": list(_SCHEMES).index(scheme["name"]),
@@ -115,11 +115,14 @@ def gathered(state_dict: dict[str, Any], shapes: list[list[list[int]]]) -> dict[
     rows, name = next(key for key in first if key.startswith("rows")), list(_SCHEMES)[first["scheme"]]
     every = {key: value for values in ours.values() for key, value in values.items()}
     variants, state = _named(every, _VARIANT), _named(every, _STATE)
-    adapt = first["adapt"].cpu().view(torch.float64).tolist() if "adapt" in first else []
+    numbers = {
+        i: each["adapt"].cpu().view(torch.float64).tolist() for i, each in ours.items() if "adapt" in each
+    }
+    adapt: list[float] = next(iter(numbers.values()), [])
     own = iter(enumerate(shape for group in shapes for shape in group))
     return {
         **{key: first[key] for key in ("format", "seed", "steps", "asked")},
-        "adapt": size_state.named(adapt) if first["format"] > 4 and any(adapt) else adapt,
+        "adapt": size_state.gathered(numbers) if first["format"] > 7 and any(adapt) else adapt,
         "variant": next(({"name": n, "steps": k, "state": state} for n, k in variants.items()), None),
         "share": [int(end) for end in rows.split("_")[1:]] or [0, groups[0]["n_particles"]],
         "shapes": [

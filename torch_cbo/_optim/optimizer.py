@@ -213,6 +213,10 @@ class CBO(Optimizer):
         except BaseException:
             self.param_groups.pop()
             raise
+        swarm, size, *_ = self._run.state
+        if size and not swarm.shapes:  # As if the constructor had been given it.
+            size = size._replace(lr=max(size.lr, float(param_group["lr"])))
+            self._run.state = self._run.state._replace(size=size)
         self._mark_state()
 
     @never_compiled
@@ -269,7 +273,7 @@ class CBO(Optimizer):
         pooling.agree(run := self._run, settings)
         swarm, size, variant, *_ = step.current(run, settings)
         swarm = swarm.placed(settings.processes.from_first([value.detach()])[0])
-        size = size and size._replace(has_center=0, has_path=0)
+        size = size and size.without_probes()
         run.state = State(swarm, size, variant and variant._replace(steps=-1, tensors={}))
         run.asked, run.consolidated, run.keeps_copies = False, None, True
         for group in self.param_groups:

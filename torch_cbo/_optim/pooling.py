@@ -11,11 +11,10 @@ from torch import Tensor
 from .._core.swarm import Swarm, flatten
 from .._host import all_to_host
 from .._trace.recording import Recording
-from .._trace.scorer import Reads
 from .._values import as_float64, write
 from .messages import Purpose
 from .processes import ProcessGroup
-from .run import Run
+from .run import Run, Scored
 from .settings import Settings
 
 _SAMPLED = 2**16  # Entries of a tensor.
@@ -87,25 +86,27 @@ def penalty(swarm: Swarm, decay: dict[int, float], processes: ProcessGroup) -> T
     return processes.total([_padded(flatten(parts, len(swarm.share)).sum(1).cpu(), swarm)])[0]
 
 
-def pooled(
-    run: Run,
-    settings: Settings,
-    swarm: Swarm,
-    losses: Tensor,
-    reads: Reads,
-    sets_weights: bool,
-    recording: Recording | None,
-) -> tuple[Tensor, Reads, bool]:
+def pooled(run: Run, settings: Settings, swarm: Swarm, scored: Scored, recording: Recording | None) -> Scored:
     """Gives every process the losses of all particles, on all processes' data, and all that those read."""
+    reads, masks = scored.reads, scored.masks
     processes, weights = settings.processes, _checksum(swarm.buffer_consensus.values())
     own = float(recording.own_loss.mean()) if recording else math.nan
     marks = {"the steps taken": swarm.steps, "lr": sum(settings.lr.values()), "beta": settings.beta or 0}
     # For each tensor: whether all of it is read, whether it is read as a padded embedding, and that row.
     uses = [(reads.get(i, 0) is None, reads.get(i) is not None, reads.get(i) or 0) for i in settings.params]
-    sent = _padded(losses, swarm), [*marks.values()], weights, [own, sets_weights], uses
+    sent = (
+        _padded(scored.losses, swarm),
+        [*marks.values()],
+        weights,
+        [own, scored.sets_weights, len(masks)],
+        uses,
+    )
     parts = [as_float64(part).view(-1) for part in sent]
     means = (processes.pool(torch.cat(parts)) / processes.size).split([len(part) for part in parts])
-    losses, (mean_marks, mean_weights, (mean_own, any_sets)) = means[0], map(Tensor.tolist, means[1:4])
+    losses, (mean_marks, mean_weights, (mean_own, any_sets, any_masks)) = (
+        means[0],
+        map(Tensor.tolist, means[1:4]),
+    )
     differing = [
         name for name, mean in zip(marks, mean_marks, strict=True) if not math.isclose(marks[name], mean)
     ]
@@ -128,4 +129,15 @@ def pooled(
     reads = {
         i: None if whole else round(row / padded) for i, (whole, padded, row) in shares if whole or padded
     }
-    return losses * processes.size if processes.splits_particles else losses, reads, any_sets > 0
+    losses = losses * processes.size if processes.splits_particles else losses
+    masks = _joined_masks(settings, scored) if any_masks else {}
+    return scored._replace(losses=losses, reads=reads, sets_weights=any_sets > 0, masks=masks)
+
+
+def _joined_masks(settings: Settings, scored: Scored) -> dict[int, Tensor]:
+    """A weight may move if it counts in any process."""
+    own = {index: scored.masks.get(index, torch.tensor(True)).cpu() for index in scored.reads}
+    joined: dict[int, Tensor] = {}
+    for index, mask in (item for masks in settings.processes.everyone(own) for item in masks.items()):
+        joined[index] = mask | joined.get(index, False)
+    return {index: mask.to(settings.params[index].device) for index, mask in joined.items() if not mask.all()}

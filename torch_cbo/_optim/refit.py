@@ -1,14 +1,18 @@
 """Fits the swarm to weights that have changed in kind, that the loss did not use, or that the closure set."""
 
+from collections.abc import Container
+
 import torch
 from torch import Tensor
 
+from .. import _internals
 from .._core.noise import Noise
 from .._core.swarm import Block, LowRank, Swarm, working_dtype
 from .._methods import written_out
 from .._step_size import probes
+from .._trace import reach
 from .._trace.recording import Recording
-from .run import State
+from .run import Scored, State
 from .settings import Settings
 
 _START = -1  # In the key of random numbers.
@@ -18,6 +22,11 @@ def refitted(state: State, settings: Settings, tensors: dict[int, Tensor]) -> St
     """Gives new tensors their particles, and converts those whose dtype, device or rank has changed."""
     swarm, size = state.swarm.holding(settings.share), state.size
     new = [index for index, tensor in tensors.items() if swarm.shapes.get(index) != tensor.shape]
+    if size and swarm.shapes.keys() != tensors.keys():
+        # The largest lr that trains stands for the schedule. An old swarm goes a step without probes.
+        was = max(settings.all_lr[index] for index in swarm.shapes or settings.all_lr)
+        ratio = max(settings.lr.values()) / was if was else 1
+        size = size.without_probes()._replace(lr=size.lr * ratio or size.lr)
     if not swarm.fits(tensors, settings.ranks, settings.share):
         rule, noise, blocks, consensus = settings.rule(size, at_start=True), Noise(swarm, _START), {}, {}
         for index, tensor in tensors.items():
@@ -40,29 +49,55 @@ def refitted(state: State, settings: Settings, tensors: dict[int, Tensor]) -> St
                 consensus[index] = swarm.consensus[index].to(*kind)
         swarm = swarm.of(blocks, consensus)
     swarm = swarm.following(tensors)
-    if size and new and not settings.per_sample:  # An old swarm that tensors join goes a step without probes.
-        size = size._replace(has_center=0, has_path=0)
-        if len(new) == len(tensors) and any(settings.lr.values()):
-            size = probes.place_center(swarm, size)
+    if size and new and not settings.per_sample and len(new) == len(tensors) and any(settings.lr.values()):
+        size = probes.place(swarm, size, settings, None, None)
     if state.variant is not None:
         return written_out.followed(state, swarm, settings)
     return state._replace(swarm=swarm, size=size)
 
 
-def without_unused(state: State, before: Swarm, reads: dict[int, int | None], settings: Settings) -> State:
-    """Puts back the tensors, and the rows of embeddings, that had no part in the loss and would only wander.
+def masks_of(
+    settings: Settings, recording: Recording | None, reads: Container[int], regressed: Container[int]
+) -> dict[int, Tensor]:
+    """Finds the weights that may move: those that can change this loss, and that no gradient hook masks."""
+    masks = {}
+    if recording and (recording.tracer.exits or not recording.obstacle()):
+        inputs = dict(zip(settings.params, recording.trace.inputs, strict=True))
+        traced = {value for op in recording.ops for value in op.inputs}
+        found = reach.masks_of(
+            recording.ops,
+            list(inputs.values()),
+            [recording.value, *recording.tracer.exits],
+            {value for index, value in inputs.items() if index in regressed},
+        )
+        masks = {i: m for i, m in zip(inputs, found, strict=True) if m is not None and inputs[i] in traced}
+    for index, param in settings.params.items():
+        if (hooks := _internals.gradient_hooks(param)) and index in reads:
+            gradient = torch.ones_like(param)
+            for hook in hooks:
+                gradient = gradient if (result := hook(gradient)) is None else result
+            masks[index] = (gradient != 0) & masks.get(index, True)
+    return masks
+
+
+def without_unused(state: State, before: Swarm, scored: Scored, settings: Settings) -> State:
+    """Puts back the weights that had no part in the loss, and would only wander.
 
     torch's optimizers leave those alone too. The paper's scheme makes no such exception.
     """
-    if not reads or (state.variant is not None and not state.variant.method.separable):
+    method = state.variant and state.variant.method
+    if not (reads := scored.reads) or (method and not (method.separable or method.follows_weights)):
         return state
     exploring = [i for i in settings.params if settings.lr[i] or not settings.start_lr[i]]
-    unread = [i for i in exploring if i not in reads and not settings.weight_decay[i]]
-    swarm = state.swarm.shifted_to({i: before.consensus[i] for i in unread})
+    old, new, masks = before.consensus, state.swarm.consensus, scored.masks
+    kept = {i: old[i] for i in exploring if i not in reads and not settings.weight_decay[i]}
+    swarm = state.swarm.shifted_to(
+        kept | {i: new[i].where(masks[i], old[i]) for i in exploring if i in masks}
+    )
     for index in exploring:
         if (row := reads.get(index)) is not None:
-            swarm.consensus[index][row] = before.consensus[index][row]
-            swarm.blocks[index].pin(row, before.consensus[index][row])
+            swarm.consensus[index][row] = old[index][row]
+            swarm.blocks[index].pin(row, old[index][row])
     return state._replace(swarm=swarm)
 
 

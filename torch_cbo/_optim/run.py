@@ -1,5 +1,7 @@
 """What an optimizer holds between steps."""
 
+import math
+import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,6 +21,13 @@ from ..schemes import Scheme
 from ..theory import mean_square_rate
 from .admission import admit
 from .settings import Settings
+
+_STALLED = 300  # Steps.
+_STALL = (
+    f"CBO's loss has not fallen in {_STALLED} steps. If the model is at its best already, all is well. "
+    "Otherwise leave out lr and any scheduler, check `maximize`, take larger batches or more particles, and "
+    "see in optimizer.diagnostics.training how each tensor trains."
+)
 
 
 class VariantState(NamedTuple):
@@ -46,6 +55,7 @@ class Scored(NamedTuple):
     sets_weights: bool  # Whether the closure may have changed the weights.
     way: str
     has_closure: bool
+    masks: dict[int, Tensor] = {}  # Of the tensors of which only some weights may move.
 
     def failure(self) -> FloatingPointError:
         return FloatingPointError(
@@ -92,6 +102,18 @@ class Record:
         )
 
 
+def _has_fallen(losses: list[float]) -> bool:
+    """Compares the last third with the first, and with the very first losses, in case it learnt at once."""
+    if (third := len(losses) // 3) < 3:
+        return False
+    low, level, _ = statistics.quantiles(losses[-third:])
+    noise = 1.5 * (level - low) or statistics.stdev(losses[-third:])
+    return any(
+        statistics.median(losses[:count]) - level > max(4 * noise / math.sqrt(count), 1e-4 * abs(level))
+        for count in (1, 10, third)
+    )
+
+
 class Run:
     """All that changes during training. Lightning's wrappers forward reads to the optimizer but not writes,
     so the optimizer keeps its state in this one object and never rebinds it."""
@@ -114,6 +136,7 @@ class Run:
         self.last: Record | None = None
         self.described: Diagnostics | None = None  # The last step, once that has been asked for.
         self.consolidated: Swarm | None = None
+        self.first_losses: list[float] = []
         self.warner = Warner()
         self.scorer = Scorer(self.warner, compiles)
         self.recorder: Callable[[], Any] | None = None  # A weak reference to a Trainer's, if there is one.
@@ -133,6 +156,19 @@ class Run:
         if self.described is None and self.last is not None:
             self.described = self.last.describe()
         return self.described
+
+    def watch_progress(self, record: Record, size: StepSize | None) -> None:
+        """Warns if the first steps of a run have not lowered the loss beyond its noise."""
+        losses, settings = self.first_losses, record.settings
+        del losses[record.before.steps :]
+        if not len(losses) == record.before.steps < _STALLED or not any(settings.lr.values()):
+            return
+        if size is None:
+            losses.append(float(record.scored.objective.nanmedian()))
+        else:  # The particles' losses would fall with the radius.
+            losses.append(size.losses[-1] if size.losses else math.nan)
+        if len(losses) == _STALLED and not _has_fallen(list(filter(math.isfinite, losses))):
+            self.warner.once("stalled", _STALL)
 
     def check(self, settings: Settings) -> None:
         swarm = self.state.swarm

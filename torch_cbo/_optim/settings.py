@@ -23,6 +23,7 @@ SWARM_WIDE = ("n_particles", "gamma", "zeta", "beta", "noise", "rank", "chunk_si
 _FIXED = "adapt", "compile", "distributed", "scheme", "seed", "variant"
 _WATCHED = (*SWARM_WIDE, "weight_decay")
 _GAMMA, _ZETA = 0.9, 0.3
+_BIAS = 0.25
 _ROUNDING = 1e-8  # How far below 0 a schedule written by hand may land.
 _LARGE_BYTES = 2**25
 _MANY = 250_000  # Weights, from which particles of rank 1 achieve more in the same time.
@@ -31,7 +32,6 @@ _ALONE = ProcessGroup()
 Group = dict[str, Any]
 
 
-@lru_cache(4096)
 def exploration_scale(shape: torch.Size, n_particles: int) -> float:
     """Gives the exploration in each weight, for each unit of lr.
 
@@ -41,6 +41,16 @@ def exploration_scale(shape: torch.Size, n_particles: int) -> float:
     """
     fan_in = shape[1:].numel() if len(shape) > 1 else shape.numel() / 16
     return (n_particles / 100 / max(fan_in, 1)) ** 0.25
+
+
+@lru_cache(64)
+def _scales(shapes: tuple[torch.Size, ...], n_particles: int, adapts: bool) -> list[float]:
+    """A bias that adapts starts narrower than its weights, or it would drown the effect of small inputs."""
+    scales = [exploration_scale(shape, n_particles) for shape in shapes]
+    for k in range(1, len(shapes)) if adapts else ():
+        if len(shapes[k - 1]) > 1 and shapes[k] == shapes[k - 1][:1]:
+            scales[k] = _BIAS * scales[k - 1]
+    return scales
 
 
 def _lr(group: Group) -> float:
@@ -93,6 +103,7 @@ class Settings:
     start_lr: dict[int, float]  # What a tensor's particles are first spread by.
     weight_decay: dict[int, float]
     processes: ProcessGroup
+    all_lr: dict[int, float]  # Of the frozen tensors too.
     is_cheap: bool = False  # Whether the optimizer has chosen particles of rank 1, in place of whole copies.
 
     def __post_init__(self) -> None:
@@ -154,15 +165,17 @@ class Settings:
             and owners[param.untyped_storage()] == 1
         ]
 
+    def multiplier(self, size: StepSize | None) -> float:
+        """Gives what a schedule has multiplied lr by."""
+        return max(self.lr.values()) / size.lr if size else 1.0
+
     def rule(self, size: StepSize | None, at_start: bool = False) -> Rule:
-        factor, lr = size.factor if size else 1.0, self.start_lr if at_start else self.lr
-        exploration = {
-            index: lr[index] * factor * exploration_scale(param.shape, self.n_particles)
-            for index, param in self.params.items()
-        }
-        return Rule(
-            self.scheme, self.noise == "shared", self.mirrored, self.rank is None, self.ranks, exploration
-        )
+        factor, units, move = (size.factor, size.units, size.move) if size else (1.0, {}, 1.0)
+        lr, shapes = self.start_lr if at_start else self.lr, tuple(p.shape for p in self.params.values())
+        scales = zip(self.params, _scales(shapes, self.n_particles, size is not None), strict=True)
+        exploration = {index: lr[index] * factor * units.get(index, 1) * scale for index, scale in scales}
+        is_shared, keeps_gaps = self.noise == "shared", self.rank is None
+        return Rule(self.scheme, is_shared, self.mirrored, keeps_gaps, self.ranks, exploration, move)
 
     def move_together(self, weight: int, bias: int | None) -> bool:
         """Tells whether a bias trains along with a weight. It does not if just one has an lr of 0."""
@@ -209,6 +222,7 @@ def read(
         given = _checked(groups, scheme)
     rates = [max(_lr(group), 0.0) for group in groups]
     params, lr, start_lr, decay, seen, index = {}, {}, {}, {}, set(), 0
+    all_lr = {}
     for group, values, rate in zip(groups, given, rates, strict=True):
         start = rate or _start_lr(group, any(rates), given_lr)
         for param in group["params"]:
@@ -220,8 +234,8 @@ def read(
                     values["weight_decay"],
                 )
             seen.add(id(param))
+            all_lr[index] = rate
             index += 1
     processes = ProcessGroup.current(distributed) if dist.is_available() and dist.is_initialized() else _ALONE
-    return Settings(
-        given, scheme or General(given[0]["gamma"], given[0]["zeta"]), params, lr, start_lr, decay, processes
-    )
+    scheme = scheme or General(given[0]["gamma"], given[0]["zeta"])
+    return Settings(given, scheme, params, lr, start_lr, decay, processes, all_lr)

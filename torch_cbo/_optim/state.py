@@ -18,7 +18,7 @@ from .run import Run, State
 from .settings import Settings, read, tidy
 
 KEY = "cbo"
-FORMAT = 7
+FORMAT = 8
 _BITS = " as bits"
 _MODELS = {
     "Euler": schemes.Euler,
@@ -68,7 +68,7 @@ def _store(run: Run, state: State, groups: Groups, is_portable: bool) -> dict[st
         "asked": run.asked,
         "shapes": _shapes(groups),
         "scheme": _store_scheme(run.scheme),
-        "adapt": size_state.named(list(size or ())),
+        "adapt": size_state.named(size),
         "seed": swarm.seed,
         "steps": swarm.steps,
         "share": [swarm.share.start, swarm.share.stop],
@@ -110,7 +110,7 @@ def _restored(stored: dict[str, Any], run: Run) -> State:
         for name in [name for name in state if name.endswith(_BITS)]:
             state[name.removesuffix(_BITS)] = state.pop(name).cpu().view(torch.float64)
         variant = variant._replace(steps=stored["variant"]["steps"], tensors=state)
-    return State(swarm, size_state.restored(stored, count), variant)
+    return State(swarm, size_state.restored(stored), variant)
 
 
 def _block(stored: dict[str, Any]) -> Block:

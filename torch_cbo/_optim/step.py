@@ -5,7 +5,7 @@ Nothing is changed until `_commit`, so a step that fails leaves the model and th
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .. import _internals
 from .._core.swarm import Swarm
-from .._core.update import redrawn, updated, weighted_mean
+from .._core.update import redrawn, shortened, updated, weighted_mean
 from .._core.weighting import by_sample_size, with_beta
 from .._loop.loop import Particles
 from .._methods import written_out
@@ -101,7 +101,7 @@ def _by_samples(run: Run, settings: Settings, recording: Recording) -> tuple[Sta
     if not all(settings.processes.everyone(can_serve)):
         return per_sample.step(run, settings, state, plan, partial(_objective, run, settings))
     credit, outputs = copies.score(run, settings, plan, state.swarm)
-    scored = _objective(run, settings, state.swarm, credit.scores, recording)
+    scored = _objective(run, settings, state.swarm, credit.scores, recording, regressed=plan.rows)
     layers = partial(copies.consensus, settings, plan, state, credit, outputs)
     state, record = _moved(run, settings, state, lambda swarm: scored, layers)
     record.weights, record.samples = credit.weights, credit.samples
@@ -136,9 +136,9 @@ def _moved(
         swarm, variant, weights = written_out.moved(state, settings, scored, score)
         return state._replace(swarm=swarm, variant=variant), Record(scored, weights, state.swarm, settings)
 
-    weights = with_beta(settings.beta, by_sample_size)(scored.objective)
-    stats = size and probes.read(swarm, scored.objective, size, settings)
-    size, rejects_step = step_size.decide(size, stats)
+    weights = with_beta(settings.beta, by_sample_size)(probes.left_out(scored.objective, size))
+    size, stats = probes.read(swarm, scored.objective, size, settings)
+    size, rejects_step = step_size.decide(size, stats, settings.multiplier(size))
     if rejects_step:
         swarm = redrawn(swarm, swarm.buffer_consensus, settings.rule(size, at_start=True))
     else:
@@ -147,9 +147,12 @@ def _moved(
         )
         for index, tensor in layers().items():
             swarm.changed({}, consensus).consensus[index].copy_(tensor)
-        swarm = updated(swarm, consensus, settings.rule(size), _reusable_buffers(run))
-    if size and stats:
-        size = probes.place(state.swarm, swarm, size, stats, rejects_step, settings)
+        rule = settings.rule(size)
+        if size and guard:  # The old gaps could carry the whole swarm out of where the loss is finite.
+            rule.keeps_gaps = False
+        swarm = updated(swarm, shortened(swarm, consensus, rule.move), rule, _reusable_buffers(run))
+    if size:
+        size = probes.place(swarm, size, settings, stats, None if rejects_step else state.swarm)
     return State(swarm, size), Record(scored, weights, state.swarm, settings)
 
 
@@ -168,19 +171,20 @@ def _objective(
     scores: Scores,
     recording: Recording | None = None,
     has_decay: bool = True,
+    regressed: Container[int] = (),
 ) -> Scored:
     """Gives what is minimised: the losses of all processes, with their sign, plus Σ decay/2 · |Xⁱ|²."""
     indices = list(settings.params)
     reads = {indices[position]: row for position, row in scores.reads.items()}
     losses, sets_weights = scores.losses, bool(recording and recording.tracer.entry_weights)
+    masks = refit.masks_of(settings, recording, reads, regressed)
+    scored = Scored(losses, losses, reads, sets_weights, scores.way, recording is not None, masks)
     if settings.processes.size > 1:
-        losses, reads, sets_weights = pooling.pooled(
-            run, settings, swarm, losses, reads, sets_weights, recording
-        )
+        losses = (scored := pooling.pooled(run, settings, swarm, scored, recording)).losses
     objective = -losses if settings.maximize else losses
     if has_decay and any(settings.weight_decay.values()):
         objective = objective + pooling.penalty(swarm, settings.weight_decay, settings.processes)
-    return Scored(losses, objective, reads, sets_weights, scores.way, recording is not None)
+    return scored._replace(objective=objective)
 
 
 def _reusable_buffers(run: Run) -> Swarm | None:
@@ -200,16 +204,14 @@ def _finished(
 ) -> Callable[[], None]:
     """Prepares the end of a step. What it returns cannot fail, and may be called twice."""
     scored, swarm = record.scored, state.swarm
-    if len(scored.reads) < len(settings.params) or any(row is not None for row in scored.reads.values()):
-        state = refit.without_unused(state, record.before, scored.reads, settings)
+    if scored.masks or len(scored.reads) < len(settings.params) or {*scored.reads.values()} != {None}:
+        state = refit.without_unused(state, record.before, scored, settings)
     if recording and scored.sets_weights and not run.asked:
         state = refit.along_with_closure(settings, state, recording)
-    record.after, record.factor, described = (
-        (swarm := state.swarm),
-        state.size.factor if state.size else 1.0,
-        None,
-    )
+    swarm, described = state.swarm, None
+    record.after, record.factor = swarm, state.size.factor if state.size else 1.0
     weights = list(swarm.consensus.values())
+    run.watch_progress(record, state.size)
     if settings.in_place:  # The diagnostics cannot wait, since the old weights are about to be overwritten.
         (described := record.describe())._motion.begin()
         state = state._replace(

@@ -25,7 +25,7 @@ class Layer:
     is_last: bool
     rate: float = 1.0  # Its lr over the default. The spread and the gain each take the square root.
     factor: float = 1.0  # The step-size rule's. The spread takes all of it, as it would a change of units.
-    annealing: float = 1.0  # A factor on the gain alone.
+    adapts: bool = False  # If so its moves start twice as long, since they will shrink.
     rows: int = 1  # How many offsets to its output a particle has; 0 if the offsets go to its weight.
     in_bias: bool = True  # Whether the bias can carry an offset to the output.
     transposed: bool = False  # Whether the parameter is (in, out).
@@ -46,7 +46,7 @@ class Layer:
     def gain(self) -> float:
         return (
             _GAIN[self.is_last]
-            * (self.annealing if self.rows else _WEIGHT_GAIN * self.signal)
+            * (1 + self.adapts if self.rows else _WEIGHT_GAIN * self.signal)
             * math.sqrt(self.rate)
         )
 

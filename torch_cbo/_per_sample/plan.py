@@ -11,7 +11,6 @@ from .._core.swarm import Block, working_dtype
 from .._loop.loop import Particles
 from .._optim.run import Run
 from .._optim.settings import DEFAULT_LR, Settings
-from .._step_size import sample_rule
 from .._step_size.rule import StepSize
 from .._trace.program import Edit
 from .._trace.recording import Recording
@@ -49,7 +48,7 @@ def scaled(layers: list[Layer], settings: Settings, size: StepSize | None) -> li
             bias=layer.bias if settings.move_together(layer.weight, layer.bias) else None,
             rate=settings.lr[layer.weight] / DEFAULT_LR,
             factor=size.factor if size else 1.0,
-            annealing=sample_rule.annealing(size) if size and not settings.per_sample else 1.0,
+            adapts=size is not None,
             looks_far=layer.is_last and bool(size and size.has_ties),
         )
         for layer in layers

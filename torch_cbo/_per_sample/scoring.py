@@ -12,6 +12,7 @@ from .._loop.loop import Particles
 from .._optim.processes import ProcessGroup
 from .._optim.run import Run
 from .._optim.settings import Settings
+from .._step_size import probes
 from .._step_size.rule import StepSize
 from .._trace.program import Unbatchable
 from .._trace.scorer import Further, Scores
@@ -22,9 +23,7 @@ from .plan import Plan
 
 T = TypeVar("T")
 _RELAXATION = 1.5  # From 2 on, the moves on a parabola would not die down.
-_GAIN, _GAIN_WITH_PROBE = 6.5, 2.0  # The most, since on a noisy or stepped loss the rise says little.
-# Chosen on linear regressions, which then end about as near their minimum as with the batch's consensus.
-_CAUTION = 10.0
+_GAIN = 6.5  # The most, since on a noisy or stepped loss the rise says little.
 # β times the spread of one sample's losses, by whether those have steps. Chosen on MNIST's validation split.
 _SHARPEST = {False: 0.5, True: 3.0}
 
@@ -78,10 +77,12 @@ def credited(
     if processes.size > 1:
         changes, own = _of_all_processes(processes, changes, is_mean_of_means=credits is not None)
     changes = -changes if settings.maximize else changes
+    if outputs:  # These are the swarm's own particles.
+        changes = probes.left_out(changes, run.state.size)
     if settings.per_sample and settings.beta is None:
         changes = outliers.limited(changes)
     weights, pulls = _weighed(changes, settings, run.state.size)
-    longest = math.inf if settings.per_sample else _longest(changes, weights.beta, run.state.size)
+    longest = math.inf if settings.per_sample and not run.state.size else _longest(changes, weights.beta)
     return Credited(scores, changes, own, weights, pulls[own], slopes, samples, longest)
 
 
@@ -99,16 +100,10 @@ def _of_all_processes(
     return torch.cat(parts), slice(sum(counts[: processes.rank]), sum(counts[: processes.rank + 1]))
 
 
-def _longest(changes: Tensor, beta: float, size: StepSize | None) -> float:
-    """The particles' mean loss rises with the curvature, and so shows the gain of Newton's method.
-
-    The gain is shortened while each move undoes the last, as at a minimum. Only a probe can lengthen it.
-    """
-    rise, trend = beta * changes.nanmean().item(), size.trend if size else 0
-    stable = _RELAXATION * 0.5 / rise if rise > 0 else math.inf
-    if size and size.has_path:
-        return min(min(stable, _GAIN_WITH_PROBE) * math.exp(_CAUTION * trend), 2 * stable)
-    return min(stable, _GAIN) * math.exp(_CAUTION * min(trend, 0))
+def _longest(changes: Tensor, beta: float) -> float:
+    """The particles' mean loss rises with the curvature, and so shows the gain of Newton's method."""
+    rise = beta * changes.nanmean().item()
+    return min(_RELAXATION * 0.5 / rise, _GAIN) if rise > 0 else _GAIN
 
 
 def _weighed(changes: Tensor, settings: Settings, size: StepSize | None) -> tuple[Weights, Tensor]:

@@ -9,17 +9,18 @@ import torch
 from torch import Tensor
 
 from .._core.swarm import Swarm, product
-from .._core.update import redrawn, updated, weighted_mean
+from .._core.update import redrawn, shortened, updated, weighted_mean
 from .._core.weighting import by_sample_size, gibbs, with_beta
 from .._optim import pooling
 from .._optim.run import Record, Run, Scored, State
 from .._optim.settings import Settings
-from .._step_size import sample_rule
+from .._step_size.rule import decide
 from .layers import Layer, Turn, guess
 from .offsets import Offsets
 from .plan import Plan, scaled
 from .report import Report
 from .scoring import Credited, credited
+from .statistics import of_samples
 from .turns import turn_of
 from .update import Changes, changed, fitted
 
@@ -41,18 +42,20 @@ def step(
     particles = plan.particles(tensors, offsets.output_particles(swarm.share), plan.signs)
 
     credit = credited(run, settings, plan, particles, [])
-    scored = objective(swarm, credit.scores, plan.recording, has_decay=False)
+    scored = objective(swarm, credit.scores, plan.recording, has_decay=False, regressed=plan.products)
     if not scored.losses.isfinite().any():
         raise scored.failure()
-    decision = sample_rule.decide(
-        state.size, credit.changes, credit.own, plan.signs, offsets, plan.layers, settings
-    )
-    size, rejects_step = processes.everyone(decision)[0]
+    size, stats, moving = state.size, None, [layer for layer in turn.layers if layer.rows]
+    if size and (moving or not plan.rows):  # The other turns would only blur the statistics.
+        stats = of_samples(credit.changes, float(plan.recording.own_loss.nanmean()), moving, size, settings)
+    # The offsets of a layer's output go by the square root of lr.
+    size, rejects_step = processes.everyone(decide(size, stats, math.sqrt(settings.multiplier(size))))[0]
     if rejects_step:
         swarm = redrawn(swarm, swarm.buffer_consensus, settings.rule(size, at_start=True))
     else:
         losses = _with_shared_terms(credit.changes, scored) if tensors and plan.credits else credit.changes
-        layers = _changed_layers(swarm, settings, plan, offsets, credit, losses)
+        changes = _layer_changes(swarm, settings, plan, offsets, credit, losses)
+        layers = changed(swarm.consensus, changes, size.move if size else 1)
         others = set(processes.of_all_data(turn.others))
         swarm = _with_others_moved(swarm, settings, size, losses, others).shifted_to(layers)
 
@@ -66,7 +69,7 @@ def step(
         report,
         partial(offsets.over, plan.layers),
     )
-    return State(swarm, size and size._replace(has_center=0, has_path=0), layers=plan.layers), record
+    return State(swarm, size and size.without_probes(), layers=plan.layers), record
 
 
 def _with_shared_terms(changes: Tensor, scored: Scored) -> Tensor:
@@ -74,9 +77,9 @@ def _with_shared_terms(changes: Tensor, scored: Scored) -> Tensor:
     return changes + (scored.objective - changes.nanmean(0)).sub_(scored.objective.nanmedian())
 
 
-def _changed_layers(
+def _layer_changes(
     swarm: Swarm, settings: Settings, plan: Plan, offsets: Offsets, credit: Credited, losses: Tensor
-) -> dict[int, Tensor]:
+) -> Changes:
     pulls, means, changes = credit.pulls if plan.signs is None else credit.pulls * plan.signs[:, None], {}, []
     for layer in offsets.turn.layers:
         if layer.rows:
@@ -86,8 +89,7 @@ def _changed_layers(
             changes += _by_weight_offsets(
                 layer, swarm, settings, offsets, losses[credit.own], credit.weights.beta, share
             )
-    changes = settings.processes.of_all_data(changes) + fitted(plan, settings, credit, swarm.consensus, means)
-    return changed(swarm.consensus, changes)
+    return settings.processes.of_all_data(changes) + fitted(plan, settings, credit, swarm.consensus, means)
 
 
 def _by_weight_offsets(
@@ -124,7 +126,8 @@ def _with_others_moved(
         means += pooling.penalty(swarm, decay, settings.processes)
     weights = with_beta(settings.beta, by_sample_size)(means).values
     consensus = weighted_mean(swarm, weights, not weights.all(), settings.processes.total)
-    moved = updated(swarm, consensus, settings.rule(size), None)
+    rule = settings.rule(size)
+    moved = updated(swarm, shortened(swarm, consensus, rule.move), rule, None)
     return moved.shifted_to({index: x for index, x in swarm.consensus.items() if index not in others})
 
 

@@ -20,12 +20,12 @@ from .scoring import Credited
 Changes = list[tuple[int, Tensor]]
 
 
-def changed(consensus: dict[int, Tensor], changes: Changes) -> dict[int, Tensor]:
-    """Gives the next value of each tensor that has changes."""
+def changed(consensus: dict[int, Tensor], changes: Changes, share: float = 1) -> dict[int, Tensor]:
+    """Gives the next value of each tensor that has changes, of which it takes a `share`."""
     result: dict[int, Tensor] = {}
     for index, change in changes:
         old = result.get(index, consensus[index])
-        result[index] = old + change.to(old).reshape(old.shape)
+        result[index] = old.add(change.to(old).reshape(old.shape), alpha=share)
     return result
 
 

@@ -1,7 +1,7 @@
-"""The rule that sets the step size from the losses alone. docs/contributing.md explains its terms.
+"""The rule that sets the radius of the exploration, and the length of the move, from the losses alone.
 
-Nothing here depends on the scale, the level or the sign of the loss. `python benchmarks/ablation.py` takes
-out each function in `OVERRIDES` and `TERMS` in turn.
+Nothing here depends on the scale, the level or the sign of the loss. `python benchmarks/ablation.py` measures
+what each part earns.
 """
 
 import math
@@ -9,194 +9,152 @@ from typing import Any, NamedTuple
 
 from .. import _checks
 
-_LOW, _HIGH = 0.6, 1.3  # The widest band for the curvature ratio, in units of √N / 8.
-_ROUGH = 0.6  # Above this roughness, the curvature ratio says little,
-_ROUGH_HIGH, _ROUGH_FACTOR = 3.0, 8.0  # so the size may grow up to this ratio, but not beyond this factor.
-_SLOW = 0.03  # Growth in one step, where the evidence is weak.
-PLATEAU_FACTOR = 64.0
+LAGS = 24  # Earlier losses that each is compared with.
+FLAT_FACTOR = 64.0  # The most that ties alone can lead to.
+_ROUGH_FACTOR = 16.0  # The most that a rough loss can lead to, unless it keeps falling.
 _LIMIT = 1e8  # Of the factor and its inverse: a loss may fall, or converge, without end.
 _MEMORY = 12  # Steps.
+_PATIENCE = 40  # Steps with no progress, after which the move has fallen by √2.
+_FASTEST_GROWTH, _FASTEST_FALL = 4.0, 0.7  # Of the radius, in one step.
+_RECORD = 0.02  # A gain that counts, as a share of the rise,
+_RECORD_GROWTH = 1.1  # and the growth that it earns.
+_SMOOTH = 0.3  # The roughness below which the loss is close to a parabola.
 
 
 class Statistics(NamedTuple):
-    """What the losses of one step say. None stands for what they do not show."""
+    """What the losses of one step say. The slope is half the typical difference within a pair."""
 
-    n_particles: int
-    finite: float  # The share of the ordinary particles whose loss is finite.
-    ties: float | None  # The share of those whose loss equals the centre's.
-    center: float | None  # The loss there.
-    beats_center: bool
-    rise: float  # Of the particles' mean loss over the centre's.
-    curvature: float | None  # That rise, divided by their slope.
-    roughness: float | None  # The deviation of the pairs' means, divided by their slope.
-    has_path: bool
-    slope: int | None  # 1 if the loss still falls along the path, and −1 if it rises.
-    starts_at_zero: bool = False
-    is_low_rank: bool = False
+    loss: float  # At the centre of the particles.
+    rise: float = 0.0  # Of their mean loss over that.
+    slope: float = math.inf
+    deviation: float = 0.0  # Of the pairs' means.
+    ties: float = 0.0  # The share of the losses that the particles do not change.
+    is_flat: bool = False  # Whether too few of them change to show a way.
+    gains: bool = True  # Whether any particle is better than the centre.
+    all_fail: bool = False  # Whether some have no finite loss, and all others are worse.
+    band: tuple[float, float] = 0.0, math.inf  # For the curvature.
 
-    def slope_or(self, size: "StepSize") -> float:
-        """Without a path, the loss at the centre stands in. A probe that failed leaves the trend as it is."""
-        return size.improved if not self.has_path else size.trend if self.slope is None else self.slope
+    @property
+    def curvature(self) -> float:
+        """On a parabola it grows in proportion to the radius."""
+        return self.rise / self.slope
 
+    @property
+    def roughness(self) -> float:
+        return min(self.deviation / self.slope, 1)
 
-def curvature_unit(n_particles: int, multiplier: float = 1) -> float:
-    """More particles average out more noise. `multiplier` is a schedule's, on lr."""
-    return math.sqrt(n_particles) / 8 * multiplier
+    @property
+    def is_too_wide(self) -> bool:
+        """Whether the curvature is above its band beyond all doubt."""
+        return self.curvature > 1.5 * (self.band[1] + self.roughness) and not self.is_flat
 
 
 class StepSize(NamedTuple):
     """The names of the fields, and their order, are part of the stored format."""
 
     lr: float  # What a schedule is measured against.
-    factor: float = 1.0
+    factor: float = 1.0  # On the radius.
     steps: float = 0  # Those that moved the consensus.
-    curvature: float = 0.0  # This and the next two are running means of what a `Statistics` has.
-    roughness: float = 0.0
+    rise: float = 0.0  # Before the first move: that of the last step,
+    curvature: float = 0.0  # and its curvature.
+    roughness: float = 0.0  # This and the next three are running means.
     ties: float = 0.0
-    # The last loss at the centre. Before the first move it is the last rise; per sample, the last agreement.
-    center: float = 0.0
-    trend: float = 0.0  # A running mean of the slope.
-    improved: float = 0  # 1 if the last loss at the centre was below the one before, and −1 if above.
-    has_center: float = 0  # 1 if the last pair of particles is a probe at the centre.
-    has_path: float = 0  # 1 if the pair before it is a probe along the path.
+    trend: float = 0.0  # From −1 to 1: how steadily the loss has fallen of late,
+    progress: float = 0.0  # and throughout the run.
+    has_center: float = 0  # These three say which probes the swarm has.
+    has_path: float = 0
+    probed: float = -1  # The tensor that has a probe of its own.
+    losses: tuple[float, ...] = ()  # The last few at the centre.
+    units: dict[int, float] = {}  # Factors on the radius of single tensors.
 
     @property
     def has_ties(self) -> bool:
         """Whether the loss has steps, as an error rate does."""
         return self.ties > 0.25
 
+    @property
+    def learning(self) -> float:
+        """From 0 to 1: how sure it is that the run has been lowering the loss."""
+        return min(max(4 * self.progress * min(self.steps / LAGS, 1) ** 2, 0), 1)
+
+    @property
+    def move(self) -> float:
+        """The share of the way to the Gibbs mean that the weights go. It falls as 1/√t on a steady loss."""
+        smoothness = 1 - 0.85 * self.roughness * min(self.steps / LAGS, 1)
+        credit = smoothness * _PATIENCE / (_PATIENCE + self.steps)
+        signal = max(2 * self.progress + credit, credit / 4)
+        return math.sqrt(min(max(signal, 2 * self.trend - 1), 1))
+
+    def without_probes(self) -> "StepSize":
+        return self._replace(has_center=0, has_path=0, probed=-1)
+
     def times(self, growth: float) -> "StepSize":
-        factor = max(1 / _LIMIT, min(self.factor * growth, _LIMIT))
-        return self._replace(factor=factor, curvature=self.curvature * factor / self.factor)
+        return self._replace(factor=max(1 / _LIMIT, min(self.factor * growth, _LIMIT)))
 
-    def mean(self, old: float, new: float | None, memory: float = _MEMORY) -> float:
-        return old if new is None else old + (new - old) / min(self.steps + 1, memory)
-
-    def with_ties(self, stats: Statistics) -> "StepSize":
-        return self._replace(ties=self.mean(self.ties, stats.ties, 4))
-
-    def with_stats(self, stats: Statistics) -> "StepSize":
-        size = self.with_ties(stats)._replace(
-            steps=self.steps + 1,
-            # The rougher the loss, the less a single measurement can be trusted.
-            curvature=self.mean(self.curvature, stats.curvature, 1 + 2 * min(self.roughness, 1)),
-            roughness=self.mean(self.roughness, stats.roughness),
-            center=self.center if stats.center is None else stats.center,
+    def after(self, stats: Statistics) -> "StepSize":
+        """Takes in the statistics of a step that moves."""
+        steps = self.steps + 1
+        signs = [(old > stats.loss) - (old < stats.loss) for old in self.losses]
+        fall = sum(signs) / max(len(signs), 1)
+        return self._replace(
+            steps=steps,
+            roughness=self.roughness + (stats.roughness - self.roughness) / min(steps, _MEMORY),
+            ties=self.ties + (stats.ties - self.ties) / min(steps, _MEMORY),
+            trend=self.trend + (fall - self.trend) / _MEMORY,
+            progress=self.progress + (fall - self.progress) / steps,
         )
-        if stats.center is None or not self.steps:
-            return size
-        return size._replace(improved=(stats.center < self.center) - (stats.center > self.center))
 
 
 class Decision(NamedTuple):
     size: StepSize | None
-    rejects_step: bool = False  # The particles were too far out to say where the consensus should go.
+    rejects_step: bool = False  # The particles show no way that the consensus should go.
 
 
-def _low(stats: Statistics) -> float:
-    """A low-rank swarm has no path to show when it has grown too wide, so it stops growing earlier."""
-    return _LOW / 2 if stats.is_low_rank else _LOW
+def decide(size: StepSize | None, stats: Statistics | None, multiplier: float) -> Decision:
+    """`multiplier` is a schedule's, on lr. It slows the rule, which would otherwise undo the schedule."""
+    if size is None or stats is None or not multiplier:
+        return Decision(size)
+    if stats.all_fail:
+        return Decision(size.times(0.5), rejects_step=True)
+    if not math.isfinite(stats.loss + stats.curvature):
+        return Decision(size)
+    if stats.is_too_wide and not size.steps:
+        return Decision(_before_first_move(size, stats), rejects_step=True)
+    if stats.is_flat:  # On a plateau, or below the rounding of the weights, grow until the losses differ.
+        after, growth = size._replace(ties=1.0), max(min(2, FLAT_FACTOR / size.factor), 1)
+    else:
+        growth = _growth(after := size.after(stats), stats, multiplier)
+    pace = 1 if stats.is_too_wide and growth < 1 else min(multiplier, 1) ** 2
+    after = after.times(growth**pace)._replace(losses=(*size.losses[1 - LAGS :], stats.loss))
+    is_at_bottom = not stats.gains and size.losses[-_MEMORY:].count(stats.loss) == _MEMORY
+    return Decision(after, rejects_step=is_at_bottom)
 
 
-def _high(stats: Statistics) -> float:
-    """A small swarm averages out little of its batch's noise, and so has a narrower band."""
-    return min(max(curvature_unit(stats.n_particles), _LOW), _HIGH)
-
-
-def _gains_on_bumps(stats: Statistics) -> bool:
-    return stats.beats_center and (stats.roughness or 0) > _ROUGH / 2
-
-
-def when_all_fail(size: StepSize, stats: Statistics) -> Decision | None:
-    return None if stats.finite else Decision(size.times(0.5), rejects_step=True)
-
-
-def when_too_wide_at_first(size: StepSize, stats: Statistics) -> Decision | None:
-    """Shrink before the first move, so that the search does not harm a good model."""
-    ratio, high = stats.curvature, _high(stats)
-    if size.steps or ratio is None or ratio <= 1.5 * high or _gains_on_bumps(stats):
-        return None
-    has_helped = ratio < 0.8 * size.curvature or (stats.rise < 0.8 * size.center and size.factor > 1e-6)
+def _before_first_move(size: StepSize, stats: Statistics) -> StepSize:
+    """Shrinks a radius that is far too wide, so that the search does not harm a good model."""
+    high, curvature = stats.band[1], stats.curvature
+    has_helped = curvature < 0.8 * size.curvature or (stats.rise < 0.8 * size.rise and size.factor > 1e-6)
     if has_helped or not size.curvature:
-        size = size.times(max(high / ratio, 0.1))._replace(curvature=ratio, center=stats.rise)
-        return Decision(size, rejects_step=True)
-    # If no particle gains at any size, as on an error rate about weights of 0, shrinking was of no use.
-    return (
-        None
-        if stats.beats_center
-        else Decision(size._replace(factor=1.0, steps=1, center=0.0), rejects_step=True)
-    )
+        return size.times(max(high / curvature, 0.1))._replace(curvature=curvature, rise=stats.rise)
+    # No radius is narrow enough at a kink, or for an error rate about weights of 0.
+    return size._replace(factor=1.0, steps=1)
 
 
-def when_losses_tie(size: StepSize, stats: Statistics) -> Decision | None:
-    """On a plateau, or below the rounding of the weights, grow until the losses differ."""
-    size = size.with_ties(stats)
-    if min(stats.ties or 0, size.ties) <= 0.5:
-        return None
-    growth = max(min(4 ** (size.ties - 0.5), PLATEAU_FACTOR / size.factor), 1)
-    return Decision(size.times(growth)._replace(steps=size.steps + 1, curvature=0.0))
-
-
-def when_rough_at_zero(size: StepSize, stats: Statistics) -> Decision | None:
-    """Weights of 0 are no model to harm, and a narrow swarm would settle in the nearest local minimum."""
-    if stats.starts_at_zero and _gains_on_bumps(stats):
-        return Decision(size.with_stats(stats).times(3))
-    return None
-
-
-def _is_rough(size: StepSize) -> bool:
-    return size.roughness > _ROUGH and size.curvature < _ROUGH_HIGH
-
-
-def follow_the_trend(size: StepSize, stats: Statistics) -> float:
-    """Toward the band, as fast as the trend is clear. On a rough loss the path decides by itself."""
-    growth = 0.4 * size.trend**2 * stats.slope_or(size)
-    is_free, low = stats.has_path and _is_rough(size), _low(stats)
-    if size.trend <= 0:
-        return growth * (stats.has_path and (size.curvature > _high(stats) or (is_free and size.factor > 1)))
-    if is_free and size.factor < _ROUGH_FACTOR:
-        return min(growth, math.log(_ROUGH_FACTOR / size.factor))
-    return min(growth, math.log(low / max(size.curvature, 1e-9))) if size.curvature < low else 0.0
-
-
-def grow_on_a_plane(size: StepSize, stats: Statistics) -> float:
-    return 0.3 * (abs(size.curvature) + size.roughness + size.ties < 0.1)
-
-
-def grow_out_of_noise(size: StepSize, stats: Statistics) -> float:
-    """A swarm that sees more bumps than slope cannot show a trend either."""
-    is_narrow = size.curvature < _low(stats) and size.factor < _ROUGH_FACTOR
-    return _SLOW * (_is_rough(size) and is_narrow and size.trend > -0.1)
-
-
-def shrink_without_progress(size: StepSize, stats: Statistics) -> float:
-    """A wide swarm that makes no steady progress only adds noise to the weights."""
-    has_progress = size.trend >= 0.5 and (stats.has_path or size.improved > 0)
-    if size.curvature <= _high(stats) or has_progress or _is_rough(size):
-        return 0.0
-    return -0.1 * min(math.log(size.curvature / _high(stats)), 1)
-
-
-def grow_along_kinks(size: StepSize, stats: Statistics) -> float:
-    """Weights that sit at a kink keep the curvature ratio high, however far the others have to go."""
-    return _SLOW * size.improved * (stats.has_path and size.trend > 0.9 and size.curvature > 2)
-
-
-OVERRIDES = [when_all_fail, when_too_wide_at_first, when_losses_tie, when_rough_at_zero]
-TERMS = [follow_the_trend, grow_on_a_plane, grow_out_of_noise, shrink_without_progress, grow_along_kinks]
-
-
-def decide(size: StepSize | None, stats: Statistics | None) -> Decision:
-    """The first override that applies decides. Otherwise the terms add up to the logarithm of the growth."""
-    if size is None or stats is None:
-        return Decision(size and size._replace(has_center=0, has_path=0))
-    for override in OVERRIDES:
-        if decision := override(size, stats):
-            return decision
-    size = size.with_stats(stats)
-    growth = math.exp(sum(term(size, stats) for term in TERMS))
-    # The trend is updated last. It would otherwise agree with the slope even where that is pure noise.
-    return Decision(size.times(growth)._replace(trend=size.mean(size.trend, stats.slope_or(size))))
+def _growth(size: StepSize, stats: Statistics, multiplier: float) -> float:
+    """Brings the curvature into its band. On a rough loss it is noisy, and counts for less and less."""
+    low, high = (end * multiplier for end in stats.band)
+    trust = 1 / (1 + size.roughness**2 * min(size.steps - 1, 2 * _MEMORY) / 4)
+    if stats.curvature > high:
+        # Weights that sit at a kink keep the curvature high, however far the others have to go.
+        if stats.loss + _RECORD * stats.rise < min(size.losses, default=-math.inf):
+            return _RECORD_GROWTH if stats.is_too_wide else 1
+        return max(high / stats.curvature, _FASTEST_FALL) ** (trust**0.5 if stats.is_too_wide else trust)
+    is_clear = size.steps < 8 or (stats.roughness < _SMOOTH and stats.loss < max(size.losses[-1:], default=0))
+    growth = min(max(low / max(stats.curvature, 1e-9), 1), _FASTEST_GROWTH if is_clear else 1 / _FASTEST_FALL)
+    if stats.roughness < _SMOOTH / 3 and size.roughness < _SMOOTH:
+        return growth
+    beyond = 0.99 + _SMOOTH * size.trend * abs(size.trend) * stats.gains
+    return min(growth**trust, max(_ROUGH_FACTOR / size.factor, beyond))
 
 
 def is_wanted(adapt: Any, has_lr: bool, lr: float, n_particles: int, has_variant: bool) -> bool:

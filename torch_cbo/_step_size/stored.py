@@ -3,34 +3,52 @@
 import math
 from typing import Any
 
-from .rule import StepSize, curvature_unit
+from .rule import LAGS, StepSize
 
+Pairs = list[tuple[str, float]]
+
+_NUMBERS = StepSize._fields[:-2]
 _FORMAT_4 = 38  # Numbers, before one for each pair of particles.
+_LOSS, _UNIT = "loss", "unit "
 
 
-def named(numbers: list[float]) -> list[tuple[str, float]]:
+def named(size: StepSize | None) -> Pairs:
     """Pairs, not a dict, which torch.distributed.checkpoint would turn into keys that format 4 lacks."""
-    return [(name, float(value)) for name, value in zip(StepSize._fields, numbers, strict=False)]
+    if size is None:
+        return []
+    numbers = [(name, float(value)) for name, value in zip(_NUMBERS, size, strict=False)]  # type: ignore[arg-type]
+    units = [(f"{_UNIT}{index}", unit) for index, unit in sorted(size.units.items())]
+    return numbers + [(_LOSS, loss) for loss in size.losses] + units
 
 
-def padded(pairs: list[tuple[str, float]], n_particles: int) -> list[float]:
-    """As many numbers as format 4 has, since torch.distributed.checkpoint loads them in place."""
-    return [value for _, value in pairs] + [0.0] * (_FORMAT_4 + n_particles // 2 - len(pairs))
+def padded(pairs: Pairs, index: int, n_particles: int) -> list[float]:
+    """Gives one tensor's entry: as many numbers as format 4 has, since checkpoints are loaded in place."""
+    numbers = [value for name, value in pairs if not name.startswith(_UNIT)]
+    numbers += [math.nan] * (len(_NUMBERS) + LAGS - len(numbers)) + [dict(pairs).get(f"{_UNIT}{index}", 1.0)]
+    return (numbers * bool(pairs) + [0.0] * (size := _FORMAT_4 + n_particles // 2))[:size]
 
 
-def restored(stored: dict[str, Any], n_particles: int) -> StepSize | None:
+def gathered(entries: dict[int, list[float]]) -> Pairs:
+    """Undoes `padded`, from the entries of all tensors."""
+    first, end = next(iter(entries.values())), len(_NUMBERS) + LAGS
+    pairs = [*zip(_NUMBERS, first, strict=False), *((_LOSS, loss) for loss in first[len(_NUMBERS) : end])]
+    pairs += [(f"{_UNIT}{index}", entry[end]) for index, entry in entries.items() if entry[end] != 1]
+    return [(name, value) for name, value in pairs if name != _LOSS or not math.isnan(value)]
+
+
+def restored(stored: dict[str, Any]) -> StepSize | None:
     """None if the size is fixed, as it is in all formats before 4."""
     if stored["format"] < 4 or not any(values := stored["adapt"]):
         return None
-    size = _from_format_4(values, n_particles) if stored["format"] == 4 else StepSize(**dict(values))
-    if not (math.isfinite(sum(size)) and size.lr > 0 and size.factor > 0):
+    if stored["format"] < 8:  # Their rules had other statistics, which are found again within a few steps.
+        lr, factor = (value if isinstance(value, (int, float)) else value[1] for value in values[:2])
+        size = StepSize(lr, factor, steps=1, progress=1.0)
+    else:
+        size = StepSize(
+            **{name: dict(values)[name] for name in _NUMBERS},
+            losses=tuple(value for name, value in values if name == _LOSS),
+            units={int(name.removeprefix(_UNIT)): value for name, value in values if name.startswith(_UNIT)},
+        )
+    if not (all(math.isfinite(value) for _, value in named(size)) and size.lr > 0 and size.factor > 0):
         raise ValueError("The state dict is damaged: its numbers for adapt do not fit.")
     return size
-
-
-def _from_format_4(numbers: list[float], n_particles: int) -> StepSize:
-    """Its numbers have no names. Its probes count as ordinary particles, unless they lie at the centre."""
-    lr, factor, pace, steps, curvature, roughness, center = (numbers[k] for k in (0, 1, 3, 11, 12, 16, 20))
-    has_center = numbers[_FORMAT_4 + n_particles // 2 - 1] and not numbers[36]
-    curvature /= curvature_unit(n_particles, pace or 1)
-    return StepSize(lr, factor, steps, curvature, roughness, center=center, has_center=float(has_center))

@@ -15,6 +15,8 @@ from torch import Size, Tensor
 
 from .. import _internals
 
+_SMALL = 2**14  # Entries of a tensor that is always kept, since it may show which weights were in use.
+
 
 class View(NamedTuple):
     """Where a tensor lies in its storage, and how it reads that."""
@@ -256,7 +258,7 @@ class Trace:
 
     def _new(self, tensor: Tensor, key: Hashable, view: View, varies: bool) -> Value:
         value = Value(view, tensor.device, varies)
-        if not varies or self._keeps_tensors:
+        if not varies or self._keeps_tensors or view.shape.numel() <= _SMALL:
             value.tensor = tensor
             self._kept.setdefault(key, []).append(value)
             if not varies and is_shared_with_numpy(tensor) and not _internals.is_parameter(tensor):
