@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import warnings
 from contextlib import nullcontext
 from functools import cache
 from typing import Any
@@ -12,77 +13,36 @@ import torch
 from common import parser, table
 from tasks import SPECIAL
 
-from torch_cbo._process import nothing
-from torch_cbo._step_size import probes, rule, sample_rule
-
-import control  # isort: skip
-import pretrained  # isort: skip
-import questions  # isort: skip
-
+from torch_cbo._step_size import rule
 
 adapt.TASKS |= SPECIAL
 
-
-def _without(function: Any) -> Any:
-    lists = {name: [f for f in getattr(rule, name) if f is not function] for name in ("OVERRIDES", "TERMS")}
-    return patch.multiple(rule, **lists)
-
-
 # For each mechanism: what takes it out, and the task.
 MECHANISMS: dict[str, tuple[Any, str]] = {
-    "shrink when all fail": (_without(rule.when_all_fail), "narrow-domain"),
-    "one pair looks inside the domain": (patch.object(probes, "_look_inside_domain", nothing), "edge"),
-    "shrink before the first move": (_without(rule.when_too_wide_at_first), "good-network"),
-    "grow on a plateau": (_without(rule.when_losses_tie), "stairs"),
-    "one pair looks past the plateau": (patch.object(probes, "_look_past_plateau", nothing), "stairs"),
-    "start wide from zero": (_without(rule.when_rough_at_zero), "Swimmer-v5"),
-    "follow the trend": (_without(rule.follow_the_trend), "routes"),
-    "grow on a plane": (_without(rule.grow_on_a_plane), "low-rank targets-1e3"),
-    "grow out of noise": (_without(rule.grow_out_of_noise), "MiniLM"),
-    "shrink without progress": (_without(rule.shrink_without_progress), "low-rank targets-1e-3"),
-    "grow along kinks": (_without(rule.grow_along_kinks), "uneven-kinks"),
-    "the probe along the path": (
-        patch.object(probes, "_place_path", lambda _, __, size, *___: size),
-        "sine-300",
+    "follow the curvature": (patch.object(rule, "_growth", lambda *_: 1), "targets-1e3"),
+    "trust it less on a rough loss": (patch.object(rule.Statistics, "roughness", 0.0), "error-rate"),
+    "do not shrink on a record": (patch.object(rule, "_RECORD", math.inf), "uneven-kinks"),
+    "shrink before the first move": (
+        patch.object(rule, "_before_first_move", lambda size, _: size._replace(steps=1)),
+        "good-network",
     ),
-    "the centre only every fourth step": (patch.object(probes, "_CENTER_EVERY", 1), "routes, N=16"),
-    "per sample: grow": (patch.object(sample_rule, "_LOW", -math.inf), "per-sample-1e3"),
-    "per sample: grow where losses tie": (
-        patch.object(sample_rule, "_TIED", -math.inf),
-        "per-sample choices",
-    ),
-    "per sample: shrink": (patch.object(sample_rule, "_HIGH", math.inf), "per-sample good-network"),
-    "per sample: shrink on overshoot": (
-        patch.object(sample_rule, "_agreement", lambda *_: 0),
-        "per-sample-1e3",
-    ),
+    "grow on a plateau": (patch.object(rule, "FLAT_FACTOR", 1.0), "stairs"),
+    "the probe that looks far": (patch.object(rule, "_far", lambda _: 1.0), "stairs"),
+    "the probe along the path": (patch.object(rule, "_place_path", lambda *_: None), "sine-300"),
+    "the probe of one tensor": (patch.object(rule, "_is_weak", lambda *_: False), "two-scales"),
+    "shorter moves without progress": (patch.object(rule.StepSize, "move", 1.0), "good-model"),
 }
-
-
-def _minilm(seed: int) -> float:
-    train, validation, _ = questions.load()
-    return pretrained.trained(pretrained.cbo, seed, 1000, train, validation)[0]
-
-
-def _swimmer(seed: int) -> float:
-    return control.trained_return("Swimmer-v5", "CBO", seed, control.EPISODES["Swimmer-v5"], 1, False)
-
-
-EXAMPLES = {"MiniLM": _minilm, "Swimmer-v5": _swimmer}
 
 
 @cache
 def result(task: str, data: str, seeds: tuple[int, ...], without: str | None) -> float:
-    """A loss, but for the examples, whose scores are better when higher."""
     with MECHANISMS[without][0] if without else nullcontext():
-        if task in EXAMPLES:
-            return statistics.fmean(map(EXAMPLES[task], seeds))
-        return adapt.mean_run(task, data, list(seeds), None)[-1]
+        return statistics.fmean(adapt.run(task, data, seed, None)[-1] for seed in seeds)
 
 
 def row(name: str, data: str, seeds: tuple[int, ...]) -> list[str]:
     task = MECHANISMS[name][1]
-    return [name, task, *(f"{result(task, data, seeds, without):.4g}" for without in (None, name))]
+    return [name, task, *(f"{result(task, data, seeds, without):.3g}" for without in (None, name))]
 
 
 if __name__ == "__main__":
@@ -91,7 +51,6 @@ if __name__ == "__main__":
     options.add_argument("--seeds", type=int, nargs="+", default=[20, 21, 22])
     args = options.parse_args()
     torch.set_num_threads(1)
-    table(
-        ["mechanism", "task", "with", "without"],
-        (row(m, args.data, tuple(args.seeds)) for m in args.mechanisms),
-    )
+    warnings.filterwarnings("ignore", "CBO's loss has not fallen")
+    rows = (row(mechanism, args.data, tuple(args.seeds)) for mechanism in args.mechanisms)
+    table(["mechanism", "task", "with", "without"], rows)

@@ -1,4 +1,4 @@
-"""The size that the optimizer finds for itself, against the best of a grid of fixed lrs, on unlike tasks.
+"""The default step size with no scheduler, against the best fixed lr with a cosine schedule, on unlike tasks.
 
 With --default, it compares the default with per_sample=False instead, in equal time.
 """
@@ -7,55 +7,38 @@ import json
 import math
 import statistics
 import time
-from collections.abc import Callable
+import warnings
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import pretrained_tasks
 import torch
 from common import parser, table
-from tasks import SMALL, Task
+from tasks import SMALL
+from unseen_tasks import UNSEEN
 
 from torch_cbo import CBO
 
-PRETRAINED: dict[str, Callable[[str], Task]] = {
-    "distilgpt2": pretrained_tasks.distilgpt2,
-    "distilgpt2-2-lines": partial(pretrained_tasks.distilgpt2, lines=2),
-    "resnet18": pretrained_tasks.resnet18,
-    "resnet18-whole": partial(pretrained_tasks.resnet18, whole=True),
-}
-TASKS = SMALL | PRETRAINED
-CHECKS = 1, 2, 4, 6, 10, 20, 40  # The steps after which the held-out result is taken, besides the last.
+TASKS = SMALL | UNSEEN
+CHOOSING = 2  # The seeds on which the best fixed lr is chosen.
 
 
-def run(name: str, data: str, seed: int, lr: float | None, cosine: bool = False) -> list[float]:
-    """The held-out result at the start, at its worst, and at the end."""
+def run(name: str, data: str, seed: int, lr: float | None) -> list[float]:
+    """Gives the held-out result at the start and at the end. A fixed lr is annealed to a tenth."""
     torch.manual_seed(seed)
     task = TASKS[name](data)
     optimizer = CBO(task.params, lr, seed=seed, **{"per_sample": False, **task.settings})
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: 1 - 0.9 * cosine * math.sin(math.pi / 2 * step / task.steps) ** 2
-    )
     with torch.no_grad():
-        results = [float(task.held_out())]
-        for step in range(1, task.steps + 1):
-            try:
+        start = float(task.held_out())
+        with suppress(FloatingPointError):  # No particle has a finite loss, so the run ends where it is.
+            for step in range(task.steps):
+                if lr:
+                    optimizer.param_groups[0]["lr"] = lr * (
+                        1 - 0.9 * math.sin(math.pi / 2 * step / task.steps) ** 2
+                    )
                 optimizer.step(partial(task.loss, *task.batch()))
-            except FloatingPointError:  # No particle has a finite loss, so the run ends where it is.
-                results.append(float(task.held_out()))
-                break
-            schedule.step()
-            if step == task.steps or (lr is None and step in CHECKS):
-                results.append(float(task.held_out()))
-    start, *later = (result if math.isfinite(result) else math.inf for result in results)
-    return [start, max(later), later[-1]]
-
-
-def mean_run(name: str, data: str, seeds: list[int], lr: float | None, cosine: bool = False) -> list[float]:
-    runs = [run(name, data, seed, lr, cosine) for seed in seeds]
-    return [statistics.fmean(results) for results in zip(*runs, strict=True)]
+        end = float(task.held_out())
+    return [start, end if math.isfinite(end) else math.inf]
 
 
 def grid_lr(place: int) -> float:
@@ -63,37 +46,37 @@ def grid_lr(place: int) -> float:
     return (0.06, 0.2)[place % 2] * 10.0 ** (place // 2)
 
 
-def fixed_results(
-    name: str, data: str, seeds: list[int], cosine: bool, cache: Path | None
-) -> dict[int, float]:
-    """By place on the grid. From the default, it goes each way until a run is worse than the best.
+def best_fixed(name: str, data: str, seeds: list[int], cache: Path | None) -> tuple[float, list[float]]:
+    """Gives the best lr and its results. From the default, it goes each way until a run is worse.
 
-    They do not depend on the rule, so the file `cache` can keep them from one call to the next.
+    Those runs do not depend on the rule, so the file `cache` can keep them from one call to the next.
     """
+    known = json.loads(cache.read_text()) if cache and cache.exists() else {}
 
-    def result(place: int) -> float:
-        known = json.loads(cache.read_text()) if cache and cache.exists() else {}
-        if (key := repr((name, seeds, cosine, place))) not in known:
-            known[key] = mean_run(name, data, seeds, grid_lr(place), cosine)[-1]
+    def result(place: int, seed: int) -> float:
+        if (key := repr((name, seed, place))) not in known:
+            known[key] = run(name, data, seed, grid_lr(place))[-1]
             if cache:
                 cache.write_text(json.dumps(known))
         return known[key]
 
-    fixed = {0: result(0)}
+    means: dict[int, float] = {}
     for way in (-1, 1):
-        place = 0
-        while abs(place) < 10 and fixed[place] <= min(fixed.values()):
-            place += way
-            fixed[place] = result(place)
-    return fixed
+        for place in range(0, 11 * way, way):
+            means[place] = statistics.fmean(result(place, seed) for seed in seeds[:CHOOSING])
+            if means[place] > min(means.values()):
+                break
+    best = min(means, key=means.__getitem__)
+    return grid_lr(best), [result(best, seed) for seed in seeds]
 
 
-def row(name: str, data: str, seeds: list[int], cosine: bool, cache: Path | None) -> list[Any]:
-    fixed = fixed_results(name, data, seeds, cosine, cache)
-    best, (start, worst, end) = min(fixed, key=fixed.__getitem__), mean_run(name, data, seeds, None, cosine)
-    figures = (f"{value:.4g}" for value in (start, fixed[0], fixed[best], grid_lr(best), end, worst))
-    gain = start - fixed[best]
-    return [name, *figures, f"{(start - end) / gain:.1%}" if gain > 0 else "no fixed lr gains"]
+def row(name: str, data: str, seeds: list[int], cache: Path | None) -> list[str]:
+    lr, fixed = best_fixed(name, data, seeds, cache)
+    starts, ends = zip(*(run(name, data, seed, None) for seed in seeds), strict=True)
+    start, best, end = map(statistics.fmean, (starts, fixed, ends))
+    share = f"{(start - end) / (start - best):.1%}" if start > best else "no fixed lr gains"
+    cells = f"{best:.3g} ({max(fixed):.3g}) at {lr:.1g}", f"{end:.3g} ({max(ends):.3g})"
+    return [name, f"{start:.3g}", *cells, share]
 
 
 @torch.no_grad()
@@ -121,25 +104,16 @@ def default_row(name: str, data: str, seeds: list[int]) -> list[str]:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--tasks", nargs="+", choices=TASKS, default=list(SMALL))
-    options.add_argument("--seeds", type=int, nargs="+", default=[10, 11, 12])
-    options.add_argument("--cosine", action="store_true", help="anneal every run to a tenth")
+    options.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    options.add_argument("--seeds", type=int, nargs="+", default=list(range(100, 110)))
     options.add_argument("--cache", type=Path, help="a JSON file that keeps the results of fixed lrs")
     options.add_argument("--default", action="store_true", help="compare it with per_sample=False")
     args = options.parse_args()
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "CBO's loss has not fallen")
     if args.default:
         header = ["task", "start", "default", "per_sample=False", "the default's share of its steps"]
         table(header, (default_row(name, args.data, args.seeds) for name in args.tasks))
     else:
-        header = [
-            "task",
-            "start",
-            "lr=0.06",
-            "best fixed lr",
-            "which is",
-            "no lr",
-            "its worst",
-            "share of the gain",
-        ]
-        table(header, (row(name, args.data, args.seeds, args.cosine, args.cache) for name in args.tasks))
+        header = ["task", "start", "best fixed lr (worst seed)", "no lr (worst seed)", "share of the gain"]
+        table(header, (row(name, args.data, args.seeds, args.cache) for name in args.tasks))

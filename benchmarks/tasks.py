@@ -189,20 +189,17 @@ def _routes(data: str, **settings: Any) -> Task:
     return Task(list(model.parameters()), batch, loss, partial(loss, *held_out), 500, settings)
 
 
-def _choices(data: str) -> Task:
-    """A linear model picks the cheapest of twelve options. The result is its regret, in % of chance's."""
-    truth, model, held_out = torch.randn(5, 12), nn.Linear(5, 12), torch.randn(4000, 5)
+def _two_scales(data: str) -> Task:
+    """The result is the larger of two tensors' squared errors, each relative to its own size."""
+    targets = 100 * torch.randn(10), 0.01 * torch.randn(10)
+    params = [(target * (1 + torch.randn(10))).requires_grad_() for target in targets]
 
-    def loss(x: Tensor) -> Tensor:
-        regrets = x @ truth - (x @ truth).amin(1, keepdim=True)
-        return 100 * regrets.gather(1, model(x).argmin(1, keepdim=True))[:, 0] / regrets.mean()
+    def errors() -> Tensor:
+        return torch.stack(
+            [(p - t).square().sum() / t.square().sum() for p, t in zip(params, targets, strict=True)]
+        )
 
-    def batch() -> tuple[Tensor]:
-        return (torch.randn(128, 5),)
-
-    return Task(
-        list(model.parameters()), batch, loss, lambda: loss(held_out).mean(), 300, {"per_sample": True}
-    )
+    return Task(params, tuple, lambda: errors().sum(), lambda: errors().max(), 300)
 
 
 SMALL: dict[str, Callable[[str], Task]] = {
@@ -233,10 +230,6 @@ SMALL: dict[str, Callable[[str], Task]] = {
 # For ablation.py, which needs some harder cases.
 SPECIAL: dict[str, Callable[[str], Task]] = {
     "good-network": partial(_good_network, n_particles=16),
-    "per-sample good-network": partial(_good_network, per_sample=True),
-    "per-sample choices": _choices,
     "uneven-kinks": partial(_function, function=_uneven_kinks, size=30),
-    "routes, N=16": partial(_routes, n_particles=16),
-    "low-rank targets-1e-3": partial(SMALL["targets-1e-3"], rank=1, n_particles=64),
-    "low-rank targets-1e3": partial(SMALL["targets-1e3"], rank=1, n_particles=64),
+    "two-scales": _two_scales,
 }

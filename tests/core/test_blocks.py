@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from torch_cbo._core.noise import Noise
 from torch_cbo._core.swarm import Block, LowRank, Swarm
+from torch_cbo._core.update import Noise
 
 close = torch.testing.assert_close
 

@@ -69,7 +69,7 @@ def test_exploration_is_a_fair_sign_times_the_documented_scale():
 @pytest.mark.parametrize("rank", [1, 3])
 def test_low_rank_offsets_have_that_rank(rank):
     p = nn.Parameter(torch.ones(20, 3, 5))
-    optimizer = CBO([p], n_particles=8, rank=rank)
+    optimizer = CBO([p], n_particles=8, rank=rank, adapt=False)
     before = optimizer.particles
     optimizer.step(lambda: p.sum())
     weights = torch.softmax(-optimizer.diagnostics.beta * last_losses(optimizer), 0)
@@ -101,7 +101,7 @@ def test_maximize_minimises_the_negative():
 @pytest.mark.parametrize("settings", [{}, {"n_particles": 7}, {"rank": 2}])
 def test_diagnostics_equal_their_definitions_even_when_read_later(settings):
     model = small_net(dtype=torch.float64)
-    optimizer = CBO(model.parameters(), beta=20.0, **settings)
+    optimizer = CBO(model.parameters(), beta=20.0, adapt=False, **settings)
     assert optimizer.diagnostics is None
     train(model, optimizer, [0])
     old, old_square = optimizer.consensus, (optimizer.particles - optimizer.consensus).square().sum(1).mean()

@@ -4,8 +4,8 @@ import pytest
 import torch
 from helpers import small_net, train
 
-from torch_cbo import CBO
-from torch_cbo._core import noise, swarm
+from torch_cbo import CBO, _core
+from torch_cbo._core import swarm
 from torch_cbo._core.update import consensus_of, update
 from torch_cbo._core.weighting import Weights
 
@@ -33,9 +33,9 @@ def test_two_buffers_take_turns():
 
 
 @pytest.mark.parametrize("settings", [{}, {"n_particles": 7}, {"noise": "independent"}], ids=str)
-@pytest.mark.parametrize("large, slab", [(swarm._LARGE, noise._SLAB), (0, 100), (1000, 100)])
+@pytest.mark.parametrize("large, slab", [(swarm._LARGE, _core.update._SLAB), (0, 100), (1000, 100)])
 def test_each_tensor_follows_the_update_in_any_buffer(settings, large, slab, monkeypatch):
-    monkeypatch.setattr(noise, "_SLAB", slab)
+    monkeypatch.setattr(_core.update, "_SLAB", slab)
     monkeypatch.setattr(swarm, "_LARGE", large)
     model = small_net(dtype=torch.float64)
     optimizer = CBO(model.parameters(), lr=0.5, gamma=0.25, zeta=0, **settings)

@@ -21,7 +21,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from torch_cbo._core import noise
+from torch_cbo._core import update
 
 aten, CpuGenerator = torch.ops.aten, torch.Generator
 CPU_KERNELS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
@@ -85,7 +85,7 @@ class Pretend(contextlib.nullcontext):
         fallback.fallback(self._dispatch, "PrivateUse1")
         for operator in (getattr(aten, name).default for name in WHOLE):
             whole.impl(operator, lambda *a, op=operator, **k: self._dispatch(op, *a, **k), "PrivateUse1")
-        noise.Generator = self.generator  # torch.Generator cannot make one for a backend in Python.
+        update.Generator = self.generator  # torch.Generator cannot make one for a backend in Python.
         torch.autograd.set_multithreading_enabled(False)
 
     def is_available(self):

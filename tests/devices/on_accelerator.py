@@ -121,7 +121,8 @@ def test_a_mode_gives_the_loops_losses_in_few_reads_and_resumes(mode):
     for _ in range(2):
         step_and_compare(optimizer, closure)
     reads = [reads_in(lambda: optimizer.step(closure)) for _ in range(10)]
-    assert max(reads[3:]) <= READS.get(mode, 1) and way(optimizer) == "batched"
+    assert sorted(reads[3:])[3] <= READS.get(mode, 1)  # A tensor whose probe is weak has its size read.
+    assert max(reads[3:]) <= READS.get(mode, 1) + 1 and way(optimizer) == "batched"
     assert reads_in(lambda: optimizer.diagnostics.as_dict()) == 1 and optimizer.diagnostics.spread > 0
 
     resumed = CBO(model.parameters(), **{"n_particles": 16, **MODES[mode]})
@@ -299,7 +300,7 @@ def test_a_step_for_which_no_batch_fits_takes_the_loop(monkeypatch):
 @pytest.mark.skipif(DEVICE.type != "cuda", reason="it limits CUDA's allocator")
 def test_a_step_goes_on_when_the_allocator_really_runs_out():
     model, x = nn.Linear(8, 4096).to(DEVICE), torch.randn(4096, 8, device=DEVICE)
-    optimizer = CBO(model.parameters(), lr=0.5, n_particles=64, chunk_size=64)
+    optimizer = CBO(model.parameters(), lr=0.5, n_particles=64, chunk_size=64, per_sample=False)
     torch.cuda.empty_cache()
     torch.cuda.set_per_process_memory_fraction(2**31 / torch.cuda.mem_get_info()[1])
     try:

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_cbo import CBO, minimize, schemes, theory
 from torch_cbo import _memory as memory
-from torch_cbo._core import noise
+from torch_cbo._core import update
 
 CPU = torch.device("cpu")
 
@@ -41,7 +41,7 @@ def test_a_device_without_a_full_range_draw_gets_fair_signs(monkeypatch):
             assert func.overloadpacket is not torch.ops.aten.random_
             return func(*args, **(kwargs or {}))
 
-    monkeypatch.setattr(noise, "_WHOLE_WORDS", ())
+    monkeypatch.setattr(update, "_WHOLE_WORDS", ())
     optimizer = CBO([torch.zeros(999, requires_grad=True)], adapt=False)
     with Narrow():
         signs = optimizer.particles[::2].sign()

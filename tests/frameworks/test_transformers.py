@@ -118,10 +118,10 @@ def test_an_explicit_learning_rate_is_used_unless_the_optimizer_has_its_own(args
     assert_same_run(cbo(trainer), optimizer)
 
 
-def test_a_learning_rate_that_suits_adam_is_warned_of():
-    with pytest.warns(UserWarning, match="learning_rate=2e-05.*leave it out"):
+def test_a_learning_rate_that_suits_adam_is_left_out():
+    with pytest.warns(UserWarning, match="leaves out learning_rate=2e-05"):
         optimizer = make(Net(), args={"learning_rate": 2e-5}).create_optimizer()
-    assert optimizer.param_groups[0]["lr"] == 2e-5
+    assert optimizer.param_groups[0]["lr"] == 0.06 and optimizer.state_dict()["cbo"]["adapt"]
 
 
 def test_weight_decay_spares_biases_unless_it_is_the_optimizers_own():

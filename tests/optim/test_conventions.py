@@ -122,7 +122,7 @@ def test_a_compiled_step_equals_an_eager_one(what):
 @pytest.mark.parametrize("kind", [nn.Embedding, nn.EmbeddingBag])
 @pytest.mark.parametrize("read", [lambda loss: loss, torch.Tensor.item], ids=["batched", "looped"])
 def test_the_padding_row_stays(kind, settings, read):
-    embedding, tokens = kind(5, 3, padding_idx=-2), torch.tensor([[1, 2, 3], [0, 3, 3]])
+    embedding, tokens = kind(5, 3, padding_idx=-2), torch.tensor([[1, 2, 3], [0, 3, 4]])
     embedding.weight.data[3] = 0.5
     optimizer, before = (
         CBO(embedding.parameters(), **{"n_particles": 6, **settings}),

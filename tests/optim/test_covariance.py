@@ -34,6 +34,7 @@ def test_it_follows_a_narrow_turned_valley_by_closure_or_by_ask_and_tell():
     assert narrow(x) < 1e-6 and narrow(y) < 1e-6 and stepped.diagnostics.scoring.startswith("batched")
 
 
+@pytest.mark.filterwarnings("ignore:CBO's loss has not fallen")
 def test_it_stays_finite_long_after_it_has_converged_and_on_a_constant():
     for fn in (narrow, lambda points: 0 * points[:, 0]):
         x, optimizer = started()

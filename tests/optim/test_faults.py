@@ -33,7 +33,7 @@ def test_a_particle_that_overflows_does_not_poison_the_others():
 
 def test_equal_losses_give_equal_weights():
     model = small_net()
-    optimizer = CBO(model.parameters(), n_particles=5)
+    optimizer = CBO(model.parameters(), n_particles=5, adapt=False)
     mean = optimizer.particles.mean(0)
     optimizer.step(lambda: torch.tensor(1.0))
     torch.testing.assert_close(optimizer.consensus, mean)

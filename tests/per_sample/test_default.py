@@ -146,7 +146,7 @@ def slow_net(*middle):
 @pytest.mark.parametrize("loss", ["cross-entropy", "f1 by bincount"])
 def test_in_half_the_steps_it_ends_above_the_batchs_consensus(build, loss):
     (x, y), results = data(count=128), []
-    for steps, settings in ((10, {}), (20, {"per_sample": False})):
+    for steps, settings in ((6, {}), (12, {"per_sample": False})):
         torch.manual_seed(0)
         optimizer = CBO((model := build()).parameters(), **settings)
         for _ in range(steps):

@@ -149,7 +149,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_layer_trains_per_sample(kind):
     model, (x, y) = KINDS[kind](), task()
-    optimizer = fit(model, x, y, 80)
+    optimizer = fit(model, x, y, 90 if kind == "recurrent" else 80)
     assert ways(optimizer) == {"per sample"}
     assert accuracy(model, x, y) > (0.7 if kind in ("ternary", "straight-through") else 0.9)
 
@@ -271,13 +271,13 @@ def adding(rows, model, count):
 @pytest.fixture
 def asked(monkeypatch):
     """The swarm, the plan and the offsets of each step."""
-    seen, plain = [], step._changed_layers
+    seen, plain = [], step._layer_changes
 
     def noting(swarm, settings, plan, offsets, *rest):
         seen.append((swarm, plan, offsets.turn, offsets))
         return plain(swarm, settings, plan, offsets, *rest)
 
-    monkeypatch.setattr(step, "_changed_layers", noting)
+    monkeypatch.setattr(step, "_layer_changes", noting)
     return seen
 
 

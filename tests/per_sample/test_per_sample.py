@@ -138,7 +138,7 @@ def test_lr_0_warns_unless_it_is_a_warm_up():
 @pytest.mark.parametrize("count, sign", [(4, 1), (16, 1), (16, -1)])
 def test_a_step_is_the_ridge_regression_to_each_samples_gibbs_mean(count, sign):
     model, (x, y) = small_net(dtype=torch.float64), data(count=count, dtype=torch.float64)
-    optimizer, before = make(model.parameters(), maximize=sign < 0), copy.deepcopy(model)
+    optimizer, before = make(model.parameters(), maximize=sign < 0, adapt=False), copy.deepcopy(model)
     losses, offsets = (
         loop(optimizer, lambda: each(model, x, y)),
         optimizer.particles - flat(model.parameters()),
@@ -334,7 +334,7 @@ def test_under_lightning_training_step_returns_the_losses_unreduced(accumulate):
 
     module, plain = Unreduced(per_sample=True, lr=0.06), small_net()
     trainer(accumulate_grad_batches=accumulate).fit(module, loader())
-    optimizer = make(plain.parameters())
+    optimizer = make(plain.parameters(), lr=0.06)
     for x, y in loader(size=16 * accumulate):
         optimizer.step(lambda: each(plain, x, y))
     torch.testing.assert_close(flat(module.parameters()), flat(plain.parameters()), atol=1e-4, rtol=0)

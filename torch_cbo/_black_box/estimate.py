@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.noise import generator_for
 from .._core.swarm import working_dtype
+from .._core.update import generator_for
 from .._core.weighting import gibbs
 from .._host import all_to_host
 from .._optim.processes import ProcessGroup

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .. import _checks, _process
 from .._calling import nested, widened
-from .._core.noise import choose_seed
+from .._core.update import choose_seed
 from .._internals import needs_derivative, never_compiled
 from .autograd import Evaluation
 from .call import Call, Widening

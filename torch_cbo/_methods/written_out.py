@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._core.noise import Noise, generator_for
 from .._core.swarm import Swarm, flatten
+from .._core.update import Noise, generator_for
 from .._core.weighting import Weights, by_sample_size, with_beta, worst_if_not_finite
 from .._host import all_to_host
 from .points import Context, PointMethod

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._core.noise import choose_seed, generator_for
+from .._core.update import choose_seed, generator_for
 from ..schemes import Scheme
 from ..variants import Variant
 from .driver import begin, domain_for, warn_if_coarse

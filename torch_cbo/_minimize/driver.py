@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._core.noise import generator_for
+from .._core.update import generator_for
 from .._methods import covariance
 from .._methods.cma import least_swarm
 from .._methods.points import PointConsensus

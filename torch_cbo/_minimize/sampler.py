@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._core.noise import generator_for
+from .._core.update import generator_for
 from .._core.weighting import Weights, choose_beta, gibbs
 from .._methods.cma import least_swarm
 from .._methods.sampling import Gaussian, Sampling, root_of

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import _checks
-from .._core.noise import choose_seed
+from .._core.update import choose_seed
 from .._core.weighting import worst_if_not_finite
 from .region import Region
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._core.noise import generator_for
+from .._core.update import generator_for
 from .._core.weighting import best_alone, with_beta
 from .._methods.points import Context, PointMethod
 from ..schemes import _choose

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .. import _checks, _process
-from .._core.noise import choose_seed
 from .._core.swarm import flatten
+from .._core.update import choose_seed
 from .._internals import never_compiled
 from .._methods import covariance
 from .._methods.variant import method_of

@@ -1,16 +1,12 @@
 """Fits the swarm to weights that have changed in kind, that the loss did not use, or that the closure set."""
 
-from collections.abc import Container
-
 import torch
 from torch import Tensor
 
-from .. import _internals
-from .._core.noise import Noise
 from .._core.swarm import Block, LowRank, Swarm, working_dtype
+from .._core.update import Noise
 from .._methods import written_out
-from .._step_size import probes
-from .._trace import reach
+from .._step_size import rule as step_size
 from .._trace.recording import Recording
 from .run import Scored, State
 from .settings import Settings
@@ -50,34 +46,10 @@ def refitted(state: State, settings: Settings, tensors: dict[int, Tensor]) -> St
         swarm = swarm.of(blocks, consensus)
     swarm = swarm.following(tensors)
     if size and new and not settings.per_sample and len(new) == len(tensors) and any(settings.lr.values()):
-        size = probes.place(swarm, size, settings, None, None)
+        size = step_size.place_probes(swarm, size, settings, None, None)
     if state.variant is not None:
         return written_out.followed(state, swarm, settings)
     return state._replace(swarm=swarm, size=size)
-
-
-def masks_of(
-    settings: Settings, recording: Recording | None, reads: Container[int], regressed: Container[int]
-) -> dict[int, Tensor]:
-    """Finds the weights that may move: those that can change this loss, and that no gradient hook masks."""
-    masks = {}
-    if recording and (recording.tracer.exits or not recording.obstacle()):
-        inputs = dict(zip(settings.params, recording.trace.inputs, strict=True))
-        traced = {value for op in recording.ops for value in op.inputs}
-        found = reach.masks_of(
-            recording.ops,
-            list(inputs.values()),
-            [recording.value, *recording.tracer.exits],
-            {value for index, value in inputs.items() if index in regressed},
-        )
-        masks = {i: m for i, m in zip(inputs, found, strict=True) if m is not None and inputs[i] in traced}
-    for index, param in settings.params.items():
-        if (hooks := _internals.gradient_hooks(param)) and index in reads:
-            gradient = torch.ones_like(param)
-            for hook in hooks:
-                gradient = gradient if (result := hook(gradient)) is None else result
-            masks[index] = (gradient != 0) & masks.get(index, True)
-    return masks
 
 
 def without_unused(state: State, before: Swarm, scored: Scored, settings: Settings) -> State:

@@ -1,7 +1,5 @@
 """What an optimizer holds between steps."""
 
-import math
-import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,13 +19,6 @@ from ..schemes import Scheme
 from ..theory import mean_square_rate
 from .admission import admit
 from .settings import Settings
-
-_STALLED = 300  # Steps.
-_STALL = (
-    f"CBO's loss has not fallen in {_STALLED} steps. If the model is at its best already, all is well. "
-    "Otherwise leave out lr and any scheduler, check `maximize`, take larger batches or more particles, and "
-    "see in optimizer.diagnostics.training how each tensor trains."
-)
 
 
 class VariantState(NamedTuple):
@@ -102,18 +93,6 @@ class Record:
         )
 
 
-def _has_fallen(losses: list[float]) -> bool:
-    """Compares the last third with the first, and with the very first losses, in case it learnt at once."""
-    if (third := len(losses) // 3) < 3:
-        return False
-    low, level, _ = statistics.quantiles(losses[-third:])
-    noise = 1.5 * (level - low) or statistics.stdev(losses[-third:])
-    return any(
-        statistics.median(losses[:count]) - level > max(4 * noise / math.sqrt(count), 1e-4 * abs(level))
-        for count in (1, 10, third)
-    )
-
-
 class Run:
     """All that changes during training. Lightning's wrappers forward reads to the optimizer but not writes,
     so the optimizer keeps its state in this one object and never rebinds it."""
@@ -156,19 +135,6 @@ class Run:
         if self.described is None and self.last is not None:
             self.described = self.last.describe()
         return self.described
-
-    def watch_progress(self, record: Record, size: StepSize | None) -> None:
-        """Warns if the first steps of a run have not lowered the loss beyond its noise."""
-        losses, settings = self.first_losses, record.settings
-        del losses[record.before.steps :]
-        if not len(losses) == record.before.steps < _STALLED or not any(settings.lr.values()):
-            return
-        if size is None:
-            losses.append(float(record.scored.objective.nanmedian()))
-        else:  # The particles' losses would fall with the radius.
-            losses.append(size.losses[-1] if size.losses else math.nan)
-        if len(losses) == _STALLED and not _has_fallen(list(filter(math.isfinite, losses))):
-            self.warner.once("stalled", _STALL)
 
     def check(self, settings: Settings) -> None:
         swarm = self.state.swarm

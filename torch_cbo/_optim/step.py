@@ -26,8 +26,8 @@ from .._per_sample.plan import Plan
 from .._per_sample.report import Report
 from .._per_sample.scoring import in_all
 from .._per_sample.turns import are_copies_slow
-from .._step_size import probes
 from .._step_size import rule as step_size
+from .._trace import reach
 from .._trace.recording import Recording
 from .._trace.scorer import Scores
 from .._values import Closure
@@ -36,6 +36,11 @@ from .run import Record, Run, Scored, State
 from .settings import Settings
 
 Score = Callable[[Swarm], Scored]
+_STALL = (
+    f"CBO's loss has not fallen in {step_size.STALLED} steps. If the model is at its best, all is well. "
+    "Otherwise leave out lr and any scheduler, check `maximize`, take larger batches or more particles, and "
+    "see in optimizer.diagnostics.training how each tensor trains."
+)
 
 
 def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
@@ -136,8 +141,8 @@ def _moved(
         swarm, variant, weights = written_out.moved(state, settings, scored, score)
         return state._replace(swarm=swarm, variant=variant), Record(scored, weights, state.swarm, settings)
 
-    weights = with_beta(settings.beta, by_sample_size)(probes.left_out(scored.objective, size))
-    size, stats = probes.read(swarm, scored.objective, size, settings)
+    weights = with_beta(settings.beta, by_sample_size)(step_size.without_probes(scored.objective, size))
+    size, stats = step_size.read_probes(swarm, scored.objective, size, settings)
     size, rejects_step = step_size.decide(size, stats, settings.multiplier(size))
     if rejects_step:
         swarm = redrawn(swarm, swarm.buffer_consensus, settings.rule(size, at_start=True))
@@ -152,7 +157,7 @@ def _moved(
             rule.keeps_gaps = False
         swarm = updated(swarm, shortened(swarm, consensus, rule.move), rule, _reusable_buffers(run))
     if size:
-        size = probes.place(swarm, size, settings, stats, None if rejects_step else state.swarm)
+        size = step_size.place_probes(swarm, size, settings, stats, None if rejects_step else state.swarm)
     return State(swarm, size), Record(scored, weights, state.swarm, settings)
 
 
@@ -177,7 +182,7 @@ def _objective(
     indices = list(settings.params)
     reads = {indices[position]: row for position, row in scores.reads.items()}
     losses, sets_weights = scores.losses, bool(recording and recording.tracer.entry_weights)
-    masks = refit.masks_of(settings, recording, reads, regressed)
+    masks = reach.movable(settings.params, recording, reads, regressed)
     scored = Scored(losses, losses, reads, sets_weights, scores.way, recording is not None, masks)
     if settings.processes.size > 1:
         losses = (scored := pooling.pooled(run, settings, swarm, scored, recording)).losses
@@ -211,7 +216,8 @@ def _finished(
     swarm, described = state.swarm, None
     record.after, record.factor = swarm, state.size.factor if state.size else 1.0
     weights = list(swarm.consensus.values())
-    run.watch_progress(record, state.size)
+    if len(run.first_losses) >= record.before.steps < step_size.STALLED and any(settings.lr.values()):
+        _watch_progress(run, record, state.size)
     if settings.in_place:  # The diagnostics cannot wait, since the old weights are about to be overwritten.
         (described := record.describe())._motion.begin()
         state = state._replace(
@@ -221,6 +227,17 @@ def _finished(
     if settings.processes.size > 1:
         pooling.wait_for_end(settings.processes)
     return partial(_commit, run, list(settings.params.values()), weights, state, record, described)
+
+
+def _watch_progress(run: Run, record: Record, size: step_size.StepSize | None) -> None:
+    """Warns if the first steps of a run have not lowered the loss beyond its noise."""
+    if size is None:
+        loss = float(record.scored.objective.nanmedian())
+    else:  # The particles' losses would fall with the radius.
+        loss = size.losses[-1] if size.losses else math.nan
+    run.first_losses[record.before.steps :] = [loss]
+    if len(run.first_losses) == step_size.STALLED and not step_size.has_fallen(run.first_losses):
+        run.warner.once("stalled", _STALL)
 
 
 def _commit(

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._core.noise import generator_for
 from .._core.swarm import Block, LowRank, Swarm, product, unfold
+from .._core.update import generator_for
 from .layers import Layer, Turn
 from .regression import design, regress
 

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._core.noise import generator_for
 from .._core.swarm import Block, working_dtype
+from .._core.update import generator_for
 from .._loop.loop import Particles
 from .._optim.run import Run
 from .._optim.settings import DEFAULT_LR, Settings
@@ -48,7 +48,7 @@ def scaled(layers: list[Layer], settings: Settings, size: StepSize | None) -> li
             bias=layer.bias if settings.move_together(layer.weight, layer.bias) else None,
             rate=settings.lr[layer.weight] / DEFAULT_LR,
             factor=size.factor if size else 1.0,
-            adapts=size is not None,
+            adapts=size is not None and not settings.per_sample,
             looks_far=layer.is_last and bool(size and size.has_ties),
         )
         for layer in layers

@@ -12,7 +12,7 @@ from .._loop.loop import Particles
 from .._optim.processes import ProcessGroup
 from .._optim.run import Run
 from .._optim.settings import Settings
-from .._step_size import probes
+from .._step_size import rule as step_size
 from .._step_size.rule import StepSize
 from .._trace.program import Unbatchable
 from .._trace.scorer import Further, Scores
@@ -22,8 +22,9 @@ from .credit import NoCredit, giving_up
 from .plan import Plan
 
 T = TypeVar("T")
-_RELAXATION = 1.5  # From 2 on, the moves on a parabola would not die down.
-_GAIN = 6.5  # The most, since on a noisy or stepped loss the rise says little.
+_RELAXATION = 2.5  # The ridge shortens a move. At 3, those on a parabola hardly die down.
+_GAIN = 10.0  # The most, since on a noisy loss the rise says little.
+_STEPPED = 0.6  # Of both, if the loss has steps.
 # β times the spread of one sample's losses, by whether those have steps. Chosen on MNIST's validation split.
 _SHARPEST = {False: 0.5, True: 3.0}
 
@@ -78,11 +79,11 @@ def credited(
         changes, own = _of_all_processes(processes, changes, is_mean_of_means=credits is not None)
     changes = -changes if settings.maximize else changes
     if outputs:  # These are the swarm's own particles.
-        changes = probes.left_out(changes, run.state.size)
+        changes = step_size.without_probes(changes, run.state.size)
     if settings.per_sample and settings.beta is None:
         changes = outliers.limited(changes)
     weights, pulls = _weighed(changes, settings, run.state.size)
-    longest = math.inf if settings.per_sample and not run.state.size else _longest(changes, weights.beta)
+    longest = math.inf if settings.per_sample else _longest(changes, weights.beta)
     return Credited(scores, changes, own, weights, pulls[own], slopes, samples, longest)
 
 
@@ -103,7 +104,8 @@ def _of_all_processes(
 def _longest(changes: Tensor, beta: float) -> float:
     """The particles' mean loss rises with the curvature, and so shows the gain of Newton's method."""
     rise = beta * changes.nanmean().item()
-    return min(_RELAXATION * 0.5 / rise, _GAIN) if rise > 0 else _GAIN
+    gain = min(_RELAXATION * 0.5 / rise, _GAIN) if rise > 0 else _GAIN
+    return gain * _STEPPED if 2 * changes.count_nonzero() < changes.numel() else gain
 
 
 def _weighed(changes: Tensor, settings: Settings, size: StepSize | None) -> tuple[Weights, Tensor]:

@@ -11,8 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .. import _internals
 from .kernels import linear, lookup
 from .program import call
+from .recording import Recording
 from .trace import Op, Value
 
 aten = torch.ops.aten
@@ -21,6 +23,37 @@ Masks = dict[Value, Mask]
 
 _MOVES = {"reshape", "permute", "t", "transpose", "expand", "squeeze", "unsqueeze", "cat", "stack"}
 _MOVES |= {"sum", "mean", "clone", "_to_copy", "alias"}
+
+
+def movable(
+    params: dict[int, Tensor], recording: Recording | None, reads: Container[int], regressed: Container[int]
+) -> dict[int, Tensor]:
+    """Finds the weights that may move: those that can change this loss, and that no gradient hook masks."""
+    masks = {}
+    if recording and (recording.tracer.exits or not recording.obstacle()):
+        inputs = dict(zip(params, recording.trace.inputs, strict=True))
+        traced = {value for op in recording.ops for value in op.inputs}
+        found = masks_of(
+            recording.ops,
+            list(inputs.values()),
+            [recording.value, *recording.tracer.exits],
+            {value for index, value in inputs.items() if index in regressed},
+        )
+        masks = {i: m for i, m in zip(inputs, found, strict=True) if m is not None and inputs[i] in traced}
+    for index, param in params.items():
+        if index in reads and (mask := hooked(param)) is not None:
+            masks[index] = mask & masks.get(index, True)
+    return masks
+
+
+def hooked(param: Tensor) -> Mask:
+    """Gives the mask that the parameter's gradient hooks would apply."""
+    if not (hooks := _internals.gradient_hooks(param)):
+        return None
+    gradient = torch.ones_like(param)
+    for hook in hooks:
+        gradient = gradient if (result := hook(gradient)) is None else result
+    return gradient != 0
 
 
 def masks_of(

@@ -1,0 +1,113 @@
+"""The defaults neither damage a model nor stall."""
+
+import warnings
+
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import data, flat, small_net
+from torch import nn
+
+from torch_cbo import CBO
+
+SWARMS = pytest.mark.parametrize(
+    "settings", [{}, {"per_sample": False}, {"rank": 1}, {"noise": "covariance"}], ids=str
+)
+ROWS = torch.tensor([0, 2, 2, 3])
+# Each reads some entries of a table of (6, 4), and the mask has those that it does not read.
+READS = {
+    "embedding": (lambda w: F.embedding(ROWS, w), (slice(4, None),)),
+    "bag": (lambda w: F.embedding_bag(ROWS[None], w), (1,)),
+    "index": (lambda w: w[ROWS], (5,)),
+    "slice": (lambda w: w[:3], (slice(3, None),)),
+    "columns": (lambda w: w.index_select(1, ROWS), (slice(None), 1)),
+    "input of 0": (lambda w: F.linear(torch.eye(4)[:3], w), (slice(None), 3)),
+    "unused output": (lambda w: F.linear(torch.ones(2, 4), w)[:, :2], (slice(2, None),)),
+    "pruned": (lambda w: w * torch.ones(6, 4).tril(), (0, slice(1, None))),
+    "expert": (lambda w: torch.einsum("be,ed->bd", F.one_hot(ROWS, 6).float(), w), (1,)),
+}
+
+
+@SWARMS
+@pytest.mark.parametrize("name", READS)
+def test_weights_that_have_no_effect_do_not_move(name, settings):
+    (read, unused), weight = READS[name], torch.randn(6, 4, requires_grad=True)
+    optimizer, before = CBO([weight], n_particles=16, **settings), weight.clone()
+    losses = [optimizer.step(lambda: (read(weight) - 1).square().mean()) for _ in range(20)]
+    assert torch.equal(weight[unused], before[unused]) and losses[-1] < losses[0] / 2
+
+
+@SWARMS
+def test_a_gradient_hook_that_masks_a_weight_is_honoured(settings):
+    layer, x = nn.Linear(4, 4), torch.randn(32, 4)
+    layer.weight.register_hook(lambda gradient: gradient * torch.eye(4))
+    optimizer, before = CBO(layer.parameters(), n_particles=16, **settings), layer.weight.clone()
+    for _ in range(5):
+        optimizer.step(lambda: F.mse_loss(layer(x), x))
+    assert torch.equal(layer.weight != before, torch.eye(4).bool())
+
+
+def test_tensors_of_unlike_sizes_both_train():
+    targets = 300 * torch.randn(5), 0.02 * torch.randn(5)
+    params = [(2 * target).requires_grad_() for target in targets]
+    optimizer = CBO(params)
+
+    def errors():
+        return torch.stack([(p - t).norm() / t.norm() for p, t in zip(params, targets, strict=True)])
+
+    for _ in range(200):
+        optimizer.step(lambda: errors().square().sum())
+    assert errors().max() < 0.05
+
+
+def test_the_lr_of_a_frozen_group_changes_nothing():
+    def trained(lr):
+        model, (x, y) = small_net(), data()
+        model[0].requires_grad_(False)
+        groups = [{"params": model[0].parameters(), "lr": lr}, {"params": model[2].parameters()}]
+        optimizer = CBO(groups, adapt=True, seed=0)
+        for _ in range(10):
+            optimizer.step(lambda: F.cross_entropy(model(x), y))
+        return flat(model.parameters())
+
+    torch.testing.assert_close(trained(0.06), trained(50.0))
+
+
+def test_a_warm_up_from_zero_leaves_every_particle_finite():
+    model, (x, y) = small_net(), data()
+    optimizer = CBO(model.parameters(), per_sample=False)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: step / 4)
+    for _ in range(4):
+        optimizer.step(lambda: F.cross_entropy(model(x), y))
+        schedule.step()
+        assert optimizer.particles.isfinite().all()
+
+
+def test_covariance_keeps_a_converged_model_converged_beside_an_unused_weight():
+    point = torch.ones(4, requires_grad=True)
+    optimizer = CBO([point], noise="covariance", n_particles=12)
+    losses = [optimizer.step(lambda: (point[:3] - 0.3).square().sum()) for _ in range(400)]
+    assert max(losses[200:]) < 1e-9 and point[3] == 1
+
+
+@pytest.mark.parametrize("settings", [{}, {"per_sample": True}, {"per_sample": False}], ids=str)
+def test_a_classifier_at_its_best_stays_there_on_a_noisy_error_rate(settings):
+    x, model = torch.randn(6000, 4), nn.Linear(4, 2)
+    y = (x[:, 0] + 0.5 * torch.randn(6000) > 0).long()
+    model.load_state_dict({"weight": torch.eye(2, 4).flip(0) * torch.eye(4)[0], "bias": torch.zeros(2)})
+    optimizer, errors = CBO(model.parameters(), **settings), lambda r: (model(x[r]).argmax(1) != y[r]).float()
+    before = errors(slice(None)).mean()
+    for rows in torch.randint(6000, (200, 32)):
+        optimizer.step(lambda: errors(rows) if settings.get("per_sample") else errors(rows).mean())
+    assert errors(slice(None)).mean() < before + 0.015
+
+
+@pytest.mark.parametrize("slope, count", [(0, 1), (1, 0)])
+def test_a_run_that_learns_nothing_says_so_once(slope, count):
+    point = torch.ones(3, requires_grad=True)
+    optimizer = CBO([point], n_particles=8)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(620):
+            optimizer.tell(slope * optimizer.ask().square().sum(1) + 0.1 * torch.randn(8))
+    assert sum("has not fallen" in str(each.message) for each in caught) == count
