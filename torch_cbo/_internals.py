@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 from torch._functorch.vmap import lazy_load_decompositions
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _C: Any = torch._C
 
 no_function_modes = _C.DisableTorchFunction
+no_dispatch_modes = _disable_current_modes
 no_autocast = _C._DisableAutocast
 is_any_autocast_enabled: Callable[[], bool] = _C._is_any_autocast_enabled
 copy_all = torch._foreach_copy_  # One call, which no signal handler can interrupt.

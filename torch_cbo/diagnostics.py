@@ -33,6 +33,13 @@ class _Motion:
         """`pending` is the swarm before, the swarm after, and whether the first still has its offsets."""
         self._pending, self._values = pending, values
 
+    @classmethod
+    def of_parts(cls, squares: list[torch.Tensor], moves: list[torch.Tensor]) -> "_Motion":
+        """For particles that last one step: their mean square offsets, and the lengths of the moves."""
+        motion = cls(None)
+        motion._parts = squares, squares, moves
+        return motion
+
     def begin(self) -> None:
         """Measure on the device, without waiting for the result."""
         if self._pending is not None:

@@ -20,6 +20,7 @@ else:
 
 __all__ = ["CBOTrainer"]
 
+_COUNTS = {"_metrics", "_total_train_tokens"}  # TRL's trainers add to these in each call.
 _ADAMS_LR = 1e-2  # A learning_rate below this was most likely chosen for another optimizer.
 
 
@@ -100,7 +101,8 @@ class _Steps:
             parts: list[Tensor] = []  # The Trainer would differentiate these, as it weighted them.
             _process.shadow(trainer.accelerator, backward=lambda loss, **_: parts.append(loss))
             if is_replay:
-                _process.shadow(trainer, log=_process.nothing)
+                counts = {name: copy.deepcopy(vars(trainer)[name]) for name in _COUNTS & vars(trainer).keys()}
+                _process.shadow(trainer, log=_process.nothing, **counts)
             returned = training_step(model, copy.copy(inputs), *args, **kwargs)
             if not is_replay:
                 losses.append(returned.detach().float().mean())
@@ -174,6 +176,12 @@ class CBOTrainer(hf.Trainer):
             {"params": [param for name, param in trainable if name not in decayed]},
         ]
         return [group for group in groups if group["params"]]
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        """Adds the last step's diagnostics to the training loss, as `cbo/<field>`."""
+        if "loss" in logs and (record := _checked(self.optimizer, self.args).diagnostics):
+            logs.update({f"cbo/{name}": float(value) for name, value in record.as_dict().items()})
+        super().log(logs, *args, **kwargs)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         train = super().train

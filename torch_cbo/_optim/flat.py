@@ -56,11 +56,14 @@ def _rows_shape(param: Tensor, settings: Settings, share: range) -> tuple[int, .
     )
 
 
-def _blank(param: Tensor, settings: Settings, share: range) -> dict[str, Any]:
+def _blank(param: Tensor, settings: Settings, share: range, is_new: bool) -> dict[str, Any]:
+    """Only a new optimizer's need memory, to be loaded into."""
     low_rank = settings.rank_of(param.shape) is not None
     shapes = {"center": param.shape, "consensus": param.shape, "rows": _rows_shape(param, settings, share)}
     zeros = {
-        name: torch.zeros(shape, dtype=working_dtype(param), device=param.device)
+        name: torch.zeros(shape if is_new else (), dtype=working_dtype(param), device=param.device).expand(
+            shape
+        )
         for name, shape in shapes.items()
     }
     return {"low_rank": low_rank, "mirrored": settings.mirrored, **zeros}
@@ -78,7 +81,10 @@ def entry(stored: dict[str, Any], index: int, param: Tensor, settings: Settings,
         # As bits, since libraries cast the floats in a state, or move them to devices that have no float64.
         "adapt": torch.tensor(adapt, dtype=torch.float64, device="cpu").view(torch.int64),
         "started": torch.tensor(index in stored["tensors"], device="cpu"),  # A tensor is loaded in place.
-        **(stored["tensors"].get(index) or _blank(param, settings, share)),
+        **(
+            stored["tensors"].get(index)
+            or _blank(param, settings, share, bool(stored["tensors"]) or not stored["steps"])
+        ),
     }
     if "variant" not in stored and values["rows"].shape != _rows_shape(param, settings, share):
         values["rows"] = (values["rows"],)  # A tuple is not loaded in place, and so may have any shape.

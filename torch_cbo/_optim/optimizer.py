@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .. import _checks, _process
-from .._core.swarm import flatten
+from .._core.swarm import flatten, working_dtype
 from .._core.update import choose_seed
 from .._internals import never_compiled
 from .._methods import covariance
@@ -30,6 +30,7 @@ from .run import Run, State
 from .settings import DEFAULT_LR, Settings
 
 T = TypeVar("T")
+_PARTICLES = 100
 
 
 class CBO(Optimizer):
@@ -53,7 +54,8 @@ class CBO(Optimizer):
         params: Tensors, named parameters or groups. Frozen ones stay as they are.
         lr: The size of the exploration, scaled for each tensor; 0.06 if not given. With 0, the paper's
             scheme, the swarm still starts spread out.
-        n_particles: N. An even number is faster.
+        n_particles: N. An even number is faster. None means 100; or, in a deep or mostly frozen network, as
+            many for each layer as its passes can afford.
         gamma: The drift γ; 0.9 if not given.
         zeta: The noise ζ; 0.3 if not given.
         beta: β; or a function from the steps taken to β; or None to choose it each step for an effective
@@ -83,7 +85,7 @@ class CBO(Optimizer):
         params: ParamsT,
         lr: float | Tensor | None = None,
         *,
-        n_particles: int = 100,
+        n_particles: int | None = None,
         gamma: float | None = None,
         zeta: float | None = None,
         beta: float | Callable[[int], float] | None = None,
@@ -111,7 +113,7 @@ class CBO(Optimizer):
             per_sample = False
         given = {
             "lr": lr,
-            "n_particles": n_particles,
+            "n_particles": _PARTICLES if n_particles is None else n_particles,
             "gamma": gamma,
             "zeta": zeta,
             "beta": None if callable(beta) else beta,
@@ -142,7 +144,9 @@ class CBO(Optimizer):
             moves = {"gamma": gamma, "zeta": zeta, "scheme": scheme, "noise": noise != "shared" or None}
             method_of(variant, ["CBO", *(name for name, value in moves.items() if value is not None)])
         n, schedule = defaults["n_particles"], beta if callable(beta) else None
-        self._run = run = Run(choose_seed(seed), n, scheme, distributed, method, schedule, compile)
+        self._run = run = Run(
+            choose_seed(seed), n, scheme, distributed, method, schedule, compile, n_particles is None
+        )
         run.keeps_copies = keeps_copies
         super().__init__(params, defaults)
         largest = max(float(group["lr"]) for group in self.param_groups)
@@ -282,7 +286,9 @@ class CBO(Optimizer):
     @property
     def consensus(self) -> Tensor:
         """X* of the last step, (d,); before the first step, the model's weights."""
-        return flatten(step.current(self._run, self._read()).swarm.consensus.values())
+        if (settings := self._read()).params and not self._run.state.swarm.buffers:
+            return flatten(param.detach().to(working_dtype(param)) for param in settings.params.values())
+        return flatten(step.current(self._run, settings).swarm.consensus.values())
 
     @property
     def diagnostics(self) -> Diagnostics | None:

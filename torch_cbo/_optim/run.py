@@ -13,12 +13,18 @@ from .._methods.covariance import Covariance
 from .._methods.points import PointMethod
 from .._methods.variant import method_of
 from .._step_size.rule import StepSize
+from .._trace.recording import Recording
 from .._trace.scorer import Scorer
 from ..diagnostics import Diagnostics, _Motion
 from ..schemes import Scheme
 from ..theory import mean_square_rate
 from .admission import admit
 from .settings import Settings
+
+NO_FINITE_LOSS = (
+    "No particle has a finite loss: all {} are NaN or infinite. The weights and the swarm are as they were. "
+    "Check the batch and the closure, or lower lr."
+)
 
 
 class VariantState(NamedTuple):
@@ -49,10 +55,7 @@ class Scored(NamedTuple):
     masks: dict[int, Tensor] = {}  # Of the tensors of which only some weights may move.
 
     def failure(self) -> FloatingPointError:
-        return FloatingPointError(
-            f"No particle has a finite loss: all {len(self.losses)} are NaN or infinite. The weights and "
-            "the swarm are as they were. Check the batch and the closure, or lower lr."
-        )
+        return FloatingPointError(NO_FINITE_LOSS.format(len(self.losses)))
 
 
 @dataclass
@@ -106,11 +109,13 @@ class Run:
         variant: Any = None,
         schedule: Callable[[int], float] | None = None,
         compiles: bool = False,
+        chooses_count: bool = False,
     ) -> None:
         self.scheme, self.distributed, self.variant = scheme, distributed, variant
         self.schedule = schedule  # Of β.
         started = None if variant is None else VariantState(method_of(variant), type(variant).__name__)
         self.state = State(Swarm(seed, 0, n_particles, range(n_particles)), variant=started)
+        self.chooses_count = chooses_count  # Whether n_particles was left out.
         self.asked = False
         self.last: Record | None = None
         self.described: Diagnostics | None = None  # The last step, once that has been asked for.
@@ -122,6 +127,7 @@ class Run:
         self.is_strict: bool | None = None  # Whether per_sample is True. The first check fixes it.
         self.keeps_copies = False  # Whether a new swarm must be of whole copies.
         self.samples: list[Any] = []  # What is known of the samples in recent traces.
+        self.tails: dict[Any, Any] = {}  # The same, in fine-tuning.
         self.settings: Settings | None = None  # The last that were read,
         self.checked: Any = None  # the values last checked,
         self.code: Any = None  # the code of the last closure,
@@ -130,6 +136,17 @@ class Run:
     def load(self, state: State, scheme: Scheme | None, asked: bool) -> None:
         self.state, self.scheme, self.asked = state, scheme, asked
         self.last = self.described = self.consolidated = self.settings = self.agreed = None
+
+    def recording(self, settings: Settings, code: object) -> Recording:
+        params = list(settings.params.values())
+        return self.scorer.recording(params, settings.per_sample, code, self.may_fine_tune(settings))
+
+    def may_fine_tune(self, settings: Settings) -> bool:
+        """Tells whether the run has no swarm so far, and nothing asks for one."""
+        if self.state.swarm.buffers or self.keeps_copies or settings.is_split or self.scorer.compiler:
+            return False
+        is_free = settings.per_sample is None and settings.given[0]["rank"] is None
+        return is_free and settings.beta is None and not settings.has_own_update
 
     def diagnostics(self) -> Diagnostics | None:
         if self.described is None and self.last is not None:

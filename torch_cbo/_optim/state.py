@@ -275,6 +275,7 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
         "code": {
             "variant": None if isinstance(run.variant, Covariance) else run.variant,
             "schedule": run.schedule,
+            "chooses_count": run.chooses_count,
             "compiles": run.scorer.compiler is not None,
         },
         "warned": sorted(run.warner),

@@ -22,6 +22,7 @@ from .._methods import written_out
 from .._per_sample import copies
 from .._per_sample import step as per_sample
 from .._per_sample.credit import NoCredit
+from .._per_sample.fine_tuning import step as fine_tuning
 from .._per_sample.plan import Plan
 from .._per_sample.report import Report
 from .._per_sample.scoring import in_all
@@ -36,6 +37,7 @@ from .run import Record, Run, Scored, State
 from .settings import Settings
 
 Score = Callable[[Swarm], Scored]
+_NEEDS_GRAPH = "saved tensor hooks"  # In the error of torch.func.grad, if a large model has no graph.
 _STALL = (
     f"CBO's loss has not fallen in {step_size.STALLED} steps. If the model is at its best, all is well. "
     "Otherwise leave out lr and any scheduler, check `maximize`, take larger batches or more particles, and "
@@ -53,7 +55,7 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
             return closure()
     _check(run, settings)
     if run.recorder is None and not isinstance(closure, partial):
-        recording = run.scorer.recording(list(settings.params.values()), settings.per_sample, code)
+        recording = run.recording(settings, code)
         first_call: Closure = partial(recording.record, closure, closure)
     else:
         recording, first_call = trainer.begin(run, closure, settings, code)
@@ -66,22 +68,41 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
         if not recording.finish():
             return None
         with torch.no_grad():
-            state, record = _stepped(run, settings, recording)
+            commit = _fine_tuned(run, settings, recording)
+            if commit is None:
+                state, record = _stepped(run, settings, recording)
+                commit = _finished(run, record.settings, state, record, recording)
             if recording.is_vector:
                 result = (
                     recording.loss if recording.loss.is_floating_point() else recording.loss.float()
                 ).mean()
-            commit = _finished(run, record.settings, state, record, recording)
         commit()
-    except BaseException:
+    except BaseException as error:
         (commit or recording.undo)()
+        if recording.forgetting and _NEEDS_GRAPH in str(error) and len(recording.parts) == 1:
+            run.scorer.note(recording, differentiates=True)
+            return with_closure(run, settings, closure)
         raise
     return result.detach().clone() if isinstance(result, Tensor) else result
+
+
+def _fine_tuned(run: Run, settings: Settings, recording: Recording) -> Callable[[], None] | None:
+    """Prepares a step that keeps no swarm, if that suits the network."""
+    if not (run.may_fine_tune(settings) and (tuned := fine_tuning.step(run, settings, recording))):
+        return None
+    state, described, writes = tuned
+    run.scorer.note(recording)
+    _watch_progress(run, settings, state.size, described.mean_loss * (-1 if settings.maximize else 1))
+    if settings.processes.size > 1:
+        pooling.wait_for_end(settings.processes)
+    return partial(_commit, run, writes, state, None, described)
 
 
 def _stepped(run: Run, settings: Settings, recording: Recording) -> tuple[State, Record]:
     """Takes each sample's consensus where that is possible, and otherwise the batch's."""
     report: Callable[[], dict[str, str]] = dict
+    if recording.forgetting:
+        recording.forgetting.remember()
     if settings.credits_samples:
         try:
             return _by_samples(run, settings, recording)
@@ -215,36 +236,38 @@ def _finished(
         state = refit.along_with_closure(settings, state, recording)
     swarm, described = state.swarm, None
     record.after, record.factor = swarm, state.size.factor if state.size else 1.0
-    weights = list(swarm.consensus.values())
-    if len(run.first_losses) >= record.before.steps < step_size.STALLED and any(settings.lr.values()):
-        _watch_progress(run, record, state.size)
+    write = partial(_internals.copy_all, list(settings.params.values()), list(swarm.consensus.values()))
+    if swarm.steps <= step_size.STALLED:
+        _watch_progress(run, settings, state.size, float(scored.objective.nanmedian()))
+    if run.state.swarm.steps and not run.state.swarm.buffers:  # Fine-tuning goes on in the next step.
+        state = State(Swarm(swarm.seed, swarm.steps, swarm.n_particles, swarm.share), run.state.size)
     if settings.in_place:  # The diagnostics cannot wait, since the old weights are about to be overwritten.
         (described := record.describe())._motion.begin()
         state = state._replace(
-            swarm=swarm.shifted_to({i: settings.params[i].detach() for i in settings.in_place})
+            swarm=state.swarm.shifted_to({i: settings.params[i].detach() for i in settings.in_place})
         )
         record = None  # type: ignore[assignment]
     if settings.processes.size > 1:
         pooling.wait_for_end(settings.processes)
-    return partial(_commit, run, list(settings.params.values()), weights, state, record, described)
+    return partial(_commit, run, [write], state, record, described)
 
 
-def _watch_progress(run: Run, record: Record, size: step_size.StepSize | None) -> None:
+def _watch_progress(run: Run, settings: Settings, size: step_size.StepSize | None, loss: float) -> None:
     """Warns if the first steps of a run have not lowered the loss beyond its noise."""
-    if size is None:
-        loss = float(record.scored.objective.nanmedian())
-    else:  # The particles' losses would fall with the radius.
+    steps, losses = run.state.swarm.steps, run.first_losses
+    if size is not None:  # The particles' losses would fall with the radius.
         loss = size.losses[-1] if size.losses else math.nan
-    run.first_losses[record.before.steps :] = [loss]
-    if len(run.first_losses) == step_size.STALLED and not step_size.has_fallen(run.first_losses):
-        run.warner.once("stalled", _STALL)
+    if len(losses) >= steps < step_size.STALLED and any(settings.lr.values()):
+        losses[steps:] = [loss]
+        if len(losses) == step_size.STALLED and not step_size.has_fallen(losses):
+            run.warner.once("stalled", _STALL)
 
 
-def _commit(
-    run: Run, params: list[Tensor], weights: list[Tensor], state: State, record: Any, described: Any
-) -> None:
+def _commit(run: Run, writes: list[Callable[[], None]], state: State, record: Any, described: Any) -> None:
     with torch.no_grad():
-        _internals.copy_all(params, weights)
+        while writes:
+            writes[-1]()
+            writes.pop()
     torch.clear_autocast_cache()  # It would go on serving low-precision copies of the old weights.
     run.state, run.last, run.described, run.asked, run.consolidated = state, record, described, False, None
 

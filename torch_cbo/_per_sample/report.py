@@ -9,6 +9,15 @@ from .layers import Layer
 _NO_LAYER = "it is not the weight or the bias of a linear layer or a convolution"
 
 
+def names_of(params: dict[int, Tensor], modules: list[nn.Module]) -> dict[int, str]:
+    """Gives those in a module that holds all the tensors; or else their positions in the optimizer."""
+    for module in modules:
+        names = {id(param): name for name, param in module.named_parameters()}
+        if all(id(param) in names for param in params.values()):
+            return {index: names[id(param)] for index, param in params.items()}
+    return {index: f"params[{index}]" for index in params}
+
+
 class Report:
     """It is worded only when it is read, and it keeps no model alive. A `period` of 0 means whole copies."""
 
@@ -26,15 +35,8 @@ class Report:
 
     def __call__(self) -> dict[str, str]:
         layers = {index: layer for layer in self._layers for index in layer.tensors}
-        return {name: self._way(index, layers.get(index)) for index, name in self._names().items()}
-
-    def _names(self) -> dict[int, str]:
-        """Those in a module that holds all the tensors; or else their positions in the optimizer."""
-        for module in (module for reference in self._modules if (module := reference()) is not None):
-            names = {id(param): name for name, param in module.named_parameters()}
-            if all(id(param) in names for param in self._params.values()):
-                return {index: names[id(param)] for index, param in self._params.items()}
-        return {index: f"params[{index}]" for index in self._params}
+        modules = [module for reference in self._modules if (module := reference()) is not None]
+        return {name: self._way(i, layers.get(i)) for i, name in names_of(self._params, modules).items()}
 
     def _way(self, index: int, layer: Layer | None) -> str:
         if layer is not None and layer.rows:

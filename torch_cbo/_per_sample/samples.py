@@ -5,6 +5,7 @@ joins them into one sample. An operation that would join them all is left out of
 *shared*: a sum over the samples, or some other statistic of the batch.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,8 +42,11 @@ class Samples:
     arranged: dict[int, Any] = field(default_factory=dict)  # A cache for `rows.py`.
 
 
-def find_samples(ops: list[Op], products: dict[Op, Product]) -> Samples:
-    follower, samples = _Follower(), Samples(0, {})
+def find_samples(
+    ops: list[Op], products: dict[Op, Product], sites: Mapping[Op, int] = {}, by_token: bool = False
+) -> Samples:
+    """`sites` have the dimension of their channels. `by_token` takes attention to keep its queries apart."""
+    follower, samples = _Follower(by_token), Samples(0, {})
     needed = {value for op in ops for value in op.inputs}.union(ops[-1].outputs)
     for position, op in enumerate(ops):
         if (product := products.get(op)) and product.input not in follower.shared:
@@ -59,6 +63,8 @@ def find_samples(ops: list[Op], products: dict[Op, Product]) -> Samples:
                 samples.sums[position] = owned[0]
             elif owned:
                 samples.mixers.add(position)
+        if op in sites and outputs[0] not in follower.shared:
+            samples.rows[position] = follower.of_site(op, outputs[0], sites[op])
     samples.has_read_values = follower.has_read_values
     return _numbered(samples, follower.labels)
 
@@ -97,7 +103,8 @@ def _filled(owner: Tensor) -> Tensor:
 class _Follower:
     """Here owners hold the numbers of rows, and 0 for none. `labels` gives the first row of each's sample."""
 
-    def __init__(self) -> None:
+    def __init__(self, by_token: bool) -> None:
+        self._by_token, self._sources = by_token, dict[Value, Tensor]()
         self.labels = torch.zeros(1, dtype=torch.int64, device="cpu")
         self.owners: dict[Value, Tensor] = {}
         self.shared: set[Value] = set()
@@ -113,6 +120,19 @@ class _Follower:
             self.owners[input] = new.view(*shape, *[1] * dims)
         return self.owners[input].flatten(-dims).amax(-1)
 
+    def of_site(self, op: Op, output: Value, dim: int) -> Tensor:
+        """Gives the owner of a site's output. Sites that take the same input have the same rows."""
+        if output not in self.owners:
+            shape = output.shape[:dim]
+            if (new := self._sources.get(op.inputs[0])) is None or len(new) != shape.numel():
+                new = self._sources[op.inputs[0]] = len(self.labels) + torch.arange(
+                    shape.numel(), device="cpu"
+                )
+                self.labels = torch.cat([self.labels, new])
+            self.owners[output] = new.view(*shape, *[1] * -dim)
+        owner = self.owners[output]
+        return owner.view(*[1] * (output.dim() - owner.dim()), *owner.shape).amax(dim, keepdim=True)
+
     def follows(self, op: Op, outputs: list[Value]) -> bool:
         """Finds the owners of the outputs. False means that the operation mixes all its samples."""
         if _only_moves(op):
@@ -120,6 +140,11 @@ class _Follower:
             self.owners.update({output: _filled(found[op.outputs.index(output)]) for output in outputs})
             return self.shared.isdisjoint(op.inputs)
         labels, owned = self.labels, [value for value in op.inputs if value in self.owners]
+        if (
+            self._by_token and op.func is F.scaled_dot_product_attention
+        ):  # Rows of keys stand for their queries.
+            self.owners[outputs[0]] = self.owners[owned[0]].amax(-1, keepdim=True)
+            return self.owners[outputs[0]].shape[-2] == outputs[0].shape[-2]
         owners = {}
         for output in outputs:
             owner, *others = (self._reaching(op, value, output) for value in owned)
@@ -149,6 +174,8 @@ class _Follower:
 
     def _moved(self, op: Op) -> list[Tensor]:
         """Does to the owners what the operation does to the elements."""
+        if op.name == "reshape":
+            return [_reshaped(self.owners[op.inputs[0]], op.inputs[0].shape, op.outputs[0].shape)]  # type: ignore[union-attr]
         indices = _indices(op)
         self.has_read_values |= bool(indices)
         none = self.labels[0]
@@ -204,6 +231,17 @@ class _Follower:
                 labels = further
             self.labels, a, b = labels, labels[a], labels[b]
         return owner
+
+
+def _reshaped(owner: Tensor, old: torch.Size, new: torch.Size) -> Tensor:
+    """Leaves out the last dimensions if the owner stays the same along them, since they may be long."""
+    owner = owner.view(*[1] * (len(old) - owner.dim()), *owner.shape)
+    kept = max((dim + 1 for dim, size in enumerate(owner.shape) if size > 1), default=0)
+    for lead in range(kept, len(old)):
+        for count in (k for k in range(len(new) + 1) if new[:k].numel() == old[:lead].numel()):
+            rows = owner.view(owner.shape[:lead]).expand(old[:lead])
+            return rows.reshape((*new[:count], *[1] * (len(new) - count)))
+    return owner.expand(old).reshape(new)
 
 
 def _indices(op: Op) -> list[Value]:

@@ -13,7 +13,6 @@ from .._optim.processes import ProcessGroup
 from .._optim.run import Run
 from .._optim.settings import Settings
 from .._step_size import rule as step_size
-from .._step_size.rule import StepSize
 from .._trace.program import Unbatchable
 from .._trace.scorer import Further, Scores
 from .._trace.trace import Value
@@ -82,7 +81,11 @@ def credited(
         changes = step_size.without_probes(changes, run.state.size)
     if settings.per_sample and settings.beta is None:
         changes = outliers.limited(changes)
-    weights, pulls = _weighed(changes, settings, run.state.size)
+    if settings.per_sample:
+        weights = by_spread(changes) if settings.beta is None else gibbs(changes, settings.beta)
+        pulls = weights.values - 1 / changes.shape[1]
+    else:
+        weights, pulls = weighed(changes, bool(run.state.size and run.state.size.has_ties))
     longest = math.inf if settings.per_sample else _longest(changes, weights.beta)
     return Credited(scores, changes, own, weights, pulls[own], slopes, samples, longest)
 
@@ -108,18 +111,15 @@ def _longest(changes: Tensor, beta: float) -> float:
     return gain * _STEPPED if 2 * changes.count_nonzero() < changes.numel() else gain
 
 
-def _weighed(changes: Tensor, settings: Settings, size: StepSize | None) -> tuple[Weights, Tensor]:
+def weighed(changes: Tensor, has_ties: bool) -> tuple[Weights, Tensor]:
     """Equal weights must pull nowhere, though particles that are not mirrored have a mean.
 
     One particle would get all the weight of a sample whose losses differ far more than the others', and so
     that sample would count for less than it does in the loss. It gets a smaller β and a longer pull instead.
     """
-    if settings.per_sample:
-        weights = by_spread(changes) if settings.beta is None else gibbs(changes, settings.beta)
-        return weights, weights.values - 1 / changes.shape[1]
     beta = SHARPNESS / spread if (spread := spread_of(changes)) else 0.0
     centred = (changes - changes.nanmean(1, keepdim=True)).nan_to_num_(0)
     spreads = torch.linalg.vector_norm(centred, dim=1, keepdim=True) / math.sqrt(changes.shape[1])
-    excess = spreads.mul_(beta / _SHARPEST[bool(size and size.has_ties)]).clamp_(min=1)
+    excess = spreads.mul_(beta / _SHARPEST[has_ties]).clamp_(min=1)
     weights = gibbs(changes / excess, beta)
     return weights, (weights.values - 1 / changes.shape[1]).mul_(excess)

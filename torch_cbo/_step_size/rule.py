@@ -122,6 +122,11 @@ class StepSize(NamedTuple):
     def times(self, growth: float) -> "StepSize":
         return self._replace(factor=max(1 / _LIMIT, min(self.factor * growth, _LIMIT)))
 
+    def having_seen(self, stats: Statistics) -> "StepSize":
+        if not math.isfinite(stats.loss):
+            return self
+        return self.after(stats)._replace(losses=(*self.losses[1 - LAGS :], stats.loss))
+
     def after(self, stats: Statistics) -> "StepSize":
         """Takes in the statistics of a step that moves."""
         steps = self.steps + 1

@@ -6,8 +6,8 @@ unless the closure is called again, or the step fails.
 
 import math
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext, suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -20,11 +20,17 @@ from .._loop.finder import Finder
 from .._loop.modules import ModuleCalls
 from .._loop.undo_log import Snapshot, UndoLog
 from .._values import Closure, as_loss, as_losses, is_vector, write
+from .forgetting import Forgetting
 from .trace import Op, Trace, Value, leading_to
 from .tracer import Tracer
 
 PASSING = " in this step"  # It ends a reason for the loop that deserves no warning.
+_LARGE = 2**22  # Weights.
 _COMMUNICATING = nn.parallel.DistributedDataParallel, nn.SyncBatchNorm
+
+
+def _count(params: Iterable[Tensor]) -> int:
+    return sum(param.numel() for param in params if not nn.parameter.is_lazy(param))
 
 
 class Part(NamedTuple):
@@ -53,6 +59,7 @@ class Recording:
         code: object = None,
         frozen: set[int] | None = None,
         skips_insides: bool = True,
+        may_forget: bool = False,
     ) -> None:
         self.params, self.per_sample, self.code = params, per_sample, code
         self.parts: list[Part] = []
@@ -68,6 +75,8 @@ class Recording:
         self.calls = None if frozen is None else ModuleCalls(self.tracer, frozen)
         self.after: Snapshot = {}  # The state that the first call left, once a replay has needed it.
         self._paused: Snapshot = {}
+        self._may_forget = may_forget
+        self.forgetting: Forgetting | None = None
         self._thread = threading.get_ident()
 
     def record(self, first_call: Closure, replayed: Closure, batch: Any = None) -> Any:
@@ -83,10 +92,16 @@ class Recording:
     def _watch(self, first_call: Closure) -> Any:
         _process.before_modules(self._before_module)
         self._prepare(self.finder.modules)
+        if self._may_forget and not self.forgetting:
+            held = (param for module in self.finder.modules for param in module.parameters(recurse=False))
+            if _count(self.params) > _LARGE:  # Few modules are frozen, and their results would take memory.
+                self.calls, self.forgetting = None, Forgetting(self.tracer)
+            elif _count(held) > _LARGE:
+                self.forgetting = Forgetting(self.tracer)
         if self.calls:
             self.calls.watch()
         torch.clear_autocast_cache()  # The casts in it were made where the tracer did not see them.
-        with torch.enable_grad():
+        with torch.enable_grad(), self.forgetting.saving() if self.forgetting else nullcontext():
             return self.tracer.watch(first_call)
 
     def _prepare(self, modules: list[nn.Module]) -> None:
@@ -150,6 +165,8 @@ class Recording:
 
     def obstacle(self) -> str:
         """Says why the trace cannot give the particles' losses, if that is clear without running it."""
+        if self.tracer.has_forgotten and self.tracer.needs_gradients:
+            return "its loss has begun to need gradients" + PASSING
         if self.tracer.escape or self.value.varies:
             return self.tracer.escape
         return "its loss is no tensor that torch computed from the weights"

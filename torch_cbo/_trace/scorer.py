@@ -71,9 +71,7 @@ class Scorer:
         self.compiler = Compiler(warner) if compiles else None
         self._history = notices.History()
         self._verdicts: dict[int, Verdict] = {}
-        self._codes: dict[
-            object, bool
-        ] = {}  # For the code of each closure: whether it has run a backward pass.
+        self._codes: dict[object, bool] = {}  # Whether each closure's code has run a backward pass.
         self._has_looped = True  # A first step expects the loop too, so that resuming is exact.
         self._frozen: set[int] = set()
         self._memory = self._steps = 0
@@ -82,18 +80,26 @@ class Scorer:
             0,
         )  # Since memory ran out, and the step at which it did.
 
-    def recording(self, params: list[Tensor], per_sample: bool | None, code: object) -> Recording:
-        """Prepares the first call of a closure with this code."""
+    def recording(
+        self, params: list[Tensor], per_sample: bool | None, code: object, may_forget: bool
+    ) -> Recording:
+        """Prepares the first call of a closure with this code. `may_forget` is for a large model's memory."""
         frozen = self._frozen if self._has_looped else None
-        return Recording(params, per_sample, code, frozen, skips_insides=not self._codes.get(code, True))
+        may_forget = may_forget and not self._codes.get(code)
+        return Recording(params, per_sample, code, frozen, not self._codes.get(code, True), may_forget)
+
+    def note(self, recording: Recording, differentiates: bool = False) -> None:
+        """Remembers whether the closure has run a backward pass."""
+        self._steps, self._has_looped = self._steps + 1, False
+        differentiates |= recording.tracer.differentiates
+        self._codes[recording.code] = self._codes.get(recording.code, False) or differentiates
 
     def score(
         self, recording: Recording, particles: Particles, size: int | None, further: Further | None = None
     ) -> Scores:
         """`size` is that of a chunk, or None to choose it. With `further`, the loop is no way out."""
-        self._steps, code = self._steps + 1, recording.code
-        self._codes[code] = self._codes.get(code, False) or recording.tracer.differentiates
-        ops, stacks = recording.ops, list[Tensor]()
+        self.note(recording)
+        ops, stacks, code = recording.ops, list[Tensor](), recording.code
         reads = _reads(ops, recording.trace.inputs)
         sequence = hash((code, *[op.func for op in ops], *reads, len(particles.blocks)))
         if len(self._verdicts) >= _SEQUENCES:

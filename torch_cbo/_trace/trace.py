@@ -60,18 +60,20 @@ def tensors_in(values: Iterable[Any]) -> list[Tensor]:
 class Value:
     """A tensor as it was at one moment of the call. It varies with the weights, or is a constant."""
 
-    __slots__ = "view", "shape", "dtype", "device", "varies", "tensor", "origin"
+    __slots__ = "view", "shape", "dtype", "device", "varies", "tensor", "origin", "recompute", "__weakref__"
 
     def __init__(self, view: View, device: torch.device, varies: bool) -> None:
-        self.view, self.shape, self.dtype, self.device, self.varies = (
-            view,
-            view.shape,
-            view.dtype,
-            device,
-            varies,
-        )
+        self.view, self.shape, self.dtype = view, view.shape, view.dtype
+        self.device, self.varies = device, varies
         self.tensor: Any = None  # That of the call. Only constants are sure to keep it.
         self.origin: tuple[Any, tuple[Any, ...], dict[str, Any]] = None, (), {}  # The call that made it.
+
+    recompute: Callable[[], Tensor]  # It gives the tensor, if that has been let go to save memory.
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "tensor":
+            raise AttributeError(name)
+        return self.recompute()
 
     def dim(self) -> int:
         return len(self.shape)
@@ -228,6 +230,10 @@ class Trace:
         """Tells whether a view of `tensor` needs no record: it is constant, or `is_alike` in its layout."""
         return not self._apart and (is_alike or self.key(tensor) not in self.memories)
 
+    def known(self, tensor: Tensor) -> Value | None:
+        memory = self.memories.get(self.key(tensor))
+        return memory and memory.views.get(_view_of(tensor))
+
     def knows(self, tensor: Tensor, key: Hashable) -> bool:
         return key in self.memories and _view_of(tensor) in self.memories[key].views
 
@@ -282,7 +288,7 @@ class Trace:
     def pause(self) -> None:
         """Lets them keep all but the parameters, while code runs that is not traced."""
         for key, values in list(self._kept.items()):
-            if not _internals.is_parameter(values[0].tensor):
+            if hasattr(values[0], "recompute") or not _internals.is_parameter(values[0].tensor):
                 self.before_write(key)
 
     def op(self, func: Any, args: Iterable[Any], kwargs: dict[str, Any]) -> Op:
@@ -327,7 +333,7 @@ class Trace:
 
 
 def _copy_tensors(values: list[Value]) -> None:
-    for value in values:
+    for value in (value for value in values if not hasattr(value, "recompute")):
         copy = without_repeats(value.tensor.detach()).clone()
         value.tensor = copy.expand(value.shape) if is_plain(copy) else copy
 

@@ -112,10 +112,11 @@ def leaves(losses: Any) -> list[Tensor]:
 
 
 def _reporting_call() -> FrameType | None:
-    """Finds the call of a torchmetrics metric, or of Lightning's `log`, that is running."""
+    """Finds the call of a torchmetrics metric, of Lightning's `log`, or of TRL's loss and logs."""
     found = None
     for frame, module in _frames():
-        if module == "torchmetrics.metric" or ("lightning" in module and frame.f_code.co_name == "log"):
+        call = module.partition(".")[0].removeprefix("pytorch_"), frame.f_code.co_name
+        if module == "torchmetrics.metric" or call in (("lightning", "log"), ("trl", "compute_loss")):
             found = frame
     return found
 
@@ -166,6 +167,7 @@ class Tracer(_internals.DispatchMode):
         self.exits: list[Value] = []  # The varying values that have left torch.
         self.escape = ""  # Why the trace cannot give the particles' losses.
         self.differentiates = self.needs_gradients = False
+        self.has_forgotten = False  # Whether a backward pass was given tensors that the trace does not know.
         self.before_backward: Callable[[], None] | None = None
         self._param_keys = list(map(trace.key, params if trace.inputs else ()))
         self._picked: set[Hashable] = set()  # Storages with a view whose place depends on the weights.
