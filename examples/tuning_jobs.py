@@ -1,12 +1,13 @@
 """Pretrained models, each with something to learn. For fine_tuning.py.
 
-The texts are TREC's questions (Li and Roth) and SST-2's sentences (Socher et al.). Their folder has the files
-trec-train.tsv, trec-test.tsv, sst2-train.tsv and sst2-test.tsv: a header, then a label, a tab and a text on each
-line. TREC's labels are in the order of `TOPICS`.
+The texts are TREC's questions (Li and Roth) and SST-2's sentences (Socher et al.). They lie in the files
+text/trec-train.tsv, trec-test.tsv, sst2-train.tsv and sst2-test.tsv, which have a header and then a label, a
+tab and a text on each line. TREC's labels are in the order of `TOPICS`.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +56,9 @@ class Job:
 
     def loss(self, inputs: Any, labels: Tensor) -> Tensor:
         logits = self.model(inputs)
-        return (logits.argmax(1) != labels).float().mean() if self.on_errors else F.cross_entropy(logits, labels)
+        return (
+            (logits.argmax(1) != labels).float().mean() if self.on_errors else F.cross_entropy(logits, labels)
+        )
 
     @torch.no_grad()
     def accuracy(self) -> float:
@@ -65,7 +68,7 @@ class Job:
 
 def _text_job(model: Any, tokenizer: Any, folder: str, name: str, validate: bool, prompt: str = "") -> Job:
     """To `validate`, the last training texts are held out in place of the test set."""
-    files = (Path(folder, f"{name}-{part}.tsv").read_text("utf-8") for part in ("train", "test"))
+    files = (Path(folder, "text", f"{name}-{part}.tsv").read_text("utf-8") for part in ("train", "test"))
     train, test = ([line.split("\t") for line in file.splitlines()[1:]] for file in files)
     labels = torch.tensor([int(label) for label, _ in train + test])
     tokens = tokenizer([" ".join(text.split()[:24]) + prompt for _, text in train + test]).input_ids
@@ -89,23 +92,27 @@ class Encoder(nn.Module):
         self.encoder = AutoModel.from_pretrained(ENCODER).requires_grad_(False)
         self.encoder.encoder.layer[-2:].requires_grad_()
         with torch.no_grad():
-            self.register_buffer("classes", F.normalize(self.mean(descriptions.input_ids, descriptions.attention_mask)))
+            self.register_buffer(
+                "classes", F.normalize(self.mean(descriptions.input_ids, descriptions.attention_mask))
+            )
         self.head = nn.Linear(*self.classes.shape[::-1]) if has_head else None
 
     def mean(self, ids: Tensor, mask: Tensor) -> Tensor:
-        return (self.encoder(ids, mask).last_hidden_state * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
+        return (self.encoder(ids, mask).last_hidden_state * mask[..., None]).sum(1) / mask.sum(
+            1, keepdim=True
+        )
 
     def forward(self, inputs: tuple[Tensor, Tensor]) -> Tensor:
         vectors = self.mean(*inputs)
         return 20 * F.normalize(vectors) @ self.classes.T if self.head is None else self.head(vectors)
 
 
-def encoder(texts: str, name: str = "trec", validate: bool = False, has_head: bool = False) -> Job:
+def encoder(data: str, name: str = "trec", validate: bool = False, has_head: bool = False) -> Job:
     from transformers import AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(ENCODER)
     model = Encoder(tokenizer(TOPICS[name], padding=True, return_tensors="pt"), has_head)
-    return _text_job(model, tokenizer, texts, name, validate)
+    return _text_job(model, tokenizer, data, name, validate)
 
 
 class Prompted(nn.Module):
@@ -125,12 +132,12 @@ class Prompted(nn.Module):
         return (hidden * is_last[..., None]).sum(1) @ self.words.T
 
 
-def language_model(texts: str, name: str = "sst2", validate: bool = False) -> Job:
+def language_model(data: str, name: str = "sst2", validate: bool = False) -> Job:
     from transformers import AutoTokenizer
 
     tokenizer, (prompt, words) = AutoTokenizer.from_pretrained(LANGUAGE_MODEL), PROMPTS[name]
     model = Prompted([ids[0] for ids in tokenizer(words).input_ids])
-    return _text_job(model, tokenizer, texts, name, validate, prompt)
+    return _text_job(model, tokenizer, data, name, validate, prompt)
 
 
 class Quantised(nn.Module):
@@ -149,7 +156,7 @@ class Quantised(nn.Module):
 
 
 def vision(data: str, validate: bool = False, bits: int = 4) -> Job:
-    """ResNet-18 gets a head for MNIST's digits, and is then quantised. Its scales and biases train."""
+    """ResNet-18 gets a head for MNIST's digits, and is then quantised. Scales and biases train on errors."""
     import timm
 
     model = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval().requires_grad_(False)
@@ -157,7 +164,9 @@ def vision(data: str, validate: bool = False, bits: int = 4) -> Job:
 
     def take(rows: Tensor) -> Batch:
         device = next(model.parameters()).device
-        return F.pad(images[rows].to(device), (2,) * 4, "replicate").expand(-1, 3, -1, -1), labels[rows].to(device)
+        return F.pad(images[rows].to(device), (2,) * 4, "replicate").expand(-1, 3, -1, -1), labels[rows].to(
+            device
+        )
 
     rows = torch.arange(len(labels))
     x, y = take(rows[:2000])
@@ -176,4 +185,12 @@ def vision(data: str, validate: bool = False, bits: int = 4) -> Job:
             elif isinstance(layer, nn.BatchNorm2d):
                 layer.bias.requires_grad_()
     start = 50_000 if validate else 60_000
-    return Job(model, take, rows[2000:50_000], rows[start : start + 2 * _HELD_OUT], 32)
+    return Job(model, take, rows[2000:50_000], rows[start : start + 2 * _HELD_OUT], 32, on_errors=True)
+
+
+JOBS: dict[str, Callable[..., Job]] = {
+    "encoder": encoder,
+    "encoder-with-head": partial(encoder, has_head=True),
+    "language-model": language_model,
+    "quantised-vision": vision,
+}

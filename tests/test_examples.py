@@ -108,18 +108,21 @@ def test_the_pendulum_is_swung_up_with_covariance_noise(run):
     assert int(re.search(r"mean return (-\d+)", output)[1]) > -700
 
 
-def test_the_pretrained_encoder_is_tuned_by_both_methods(run, monkeypatch):
-    import pretrained
-    import questions
+def test_the_pretrained_encoder_is_fine_tuned(run, tmp_path):
+    import tuning_jobs
 
+    things = "cat", "river", "song", "king", "bridge", "poem"
+    lines = "".join(f"{k % 2}\tWho saw the {things[k % 6]} {k} times ?\n" for k in range(1100))
+    (tmp_path / "text").mkdir()
+    for part, count in (("train", None), ("test", 30)):
+        (tmp_path / f"text/trec-{part}.tsv").write_text("\n".join(["header", *lines.splitlines()[:count]]))
     try:
-        pretrained.Router()
+        tuning_jobs.encoder(tmp_path)
     except OSError as error:
         pytest.skip(f"The Hugging Face hub is out of reach: {error}")
-    monkeypatch.setattr(questions, "TOPICS", dict(list(questions.TOPICS.items())[1:4]))
-    output = run("pretrained.py", "--seeds", "0", "--passes", "34", "--validate")
-    untuned, *tuned = re.findall(r"score ([\d.]+)", output)
-    assert len(tuned) == 2 and set(tuned) != {untuned} and min(map(float, tuned)) > float(untuned) - 0.05
+    output = run("fine_tuning.py", "encoder", "--data", ".", "--steps", "20")
+    before, after = map(float, re.findall(r"([\d.]+)%", output))
+    assert before < 60 and after > 75
 
 
 def means(output):

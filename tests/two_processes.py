@@ -44,6 +44,15 @@ def plain_run(mode, swarm, rank=0, size=1):
     return model, optimizer
 
 
+def fine_tuning_run(rank):
+    """A frozen network, of which only the biases train."""
+    model = torch.nn.Sequential(small_net(rank), torch.nn.Linear(3, 5), small_net(rank)).requires_grad_(False)
+    optimizer = CBO([model[0][0].bias.requires_grad_()])
+    before = model[0][0].bias.clone()
+    train(model, optimizer, range(rank, 6, 2))
+    return before, optimizer.consensus, optimizer.diagnostics.training
+
+
 def remembering_run(rank=0, size=1):
     model = small_net(rank, torch.float64)
     optimizer = CBO(model.parameters(), n_particles=6, seed=rank, variant=variants.Memory())
@@ -244,6 +253,7 @@ def main(folder, rank):
         runs = lightning_run(mode, 2), lightning_run(mode, 2, ckpt_path=folder / f"{mode}.ckpt")
         results[mode, "lightning"] = [run.optimizers[0].consensus for run in runs]
     results["variant"] = remembering_run(rank, 2)
+    results["fine-tuning"] = fine_tuning_run(rank)
     results["black box"] = black_box_in_ddp(rank)
     results["around ddp"], results["apart"] = faults_around_ddp(rank), drifting_apart(rank)
     results["uneven"] = uneven(rank)

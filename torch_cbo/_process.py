@@ -4,7 +4,9 @@ Each change lasts until the innermost `scoped` call of its thread ends. Its undo
 twice, so Ctrl-C at any line leaves nothing behind, which `with` and `finally` cannot promise.
 """
 
+import ctypes
 import inspect
+import platform
 import re
 import sys
 import threading
@@ -203,3 +205,9 @@ def keep_freed_memory() -> None:
     32 MiB), so each chunk would fault its activations in anew. Freeing one large, untouched block stops that.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def return_freed_memory() -> None:
+    """glibc keeps the gaps between live blocks, and with large activations those add up to a third."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

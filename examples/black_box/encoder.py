@@ -5,18 +5,34 @@ The result is the mean reciprocal rank.
 
 from functools import partial
 
+import questions
 import torch
 import torch.nn.functional as F
 import training
-from torch import Tensor
+from torch import Tensor, nn
+from transformers import AutoModel, AutoTokenizer
 
-import pretrained  # isort: skip
-import questions  # isort: skip
+MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 
 
-class Likeness(pretrained.Router):
+class Likeness(nn.Module):
+    """Gives that of each text to each topic's name."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tokenizer, self.encoder = AutoTokenizer.from_pretrained(MODEL), AutoModel.from_pretrained(MODEL)
+
+    def batch(self, texts: questions.Texts) -> tuple[Tensor, Tensor, Tensor]:
+        words = [*questions.TOPICS.values(), *(text for text, _ in texts)]
+        tokens = self.tokenizer(
+            words, padding="max_length", truncation=True, max_length=14, return_tensors="pt"
+        )
+        return tokens.input_ids, tokens.attention_mask, torch.tensor([label for _, label in texts])
+
     def forward(self, tokens: tuple[Tensor, Tensor]) -> Tensor:
-        return self.likeness(*tokens)
+        ids, mask = tokens
+        vectors = F.normalize((self.encoder(ids, mask).last_hidden_state * mask[..., None]).sum(1))
+        return vectors[len(questions.TOPICS) :] @ vectors[: len(questions.TOPICS)].T
 
 
 def loss(likeness: Tensor, topics: Tensor) -> Tensor:
@@ -24,7 +40,7 @@ def loss(likeness: Tensor, topics: Tensor) -> Tensor:
 
 
 def job(seed: int, train: questions.Texts, test: questions.Texts) -> training.Job:
-    model = Likeness().requires_grad_()
+    model = Likeness().eval()
 
     def batch(texts: questions.Texts | None = None) -> tuple[tuple[Tensor, Tensor], Tensor]:
         ids, mask, topics = model.batch(texts or [train[i] for i in torch.randint(len(train), (32,))])

@@ -202,6 +202,19 @@ def test_per_sample_trains_in_few_reads(build, settings):
     assert max(reads[3:]) <= most and losses[-1] < 0.7 * losses[0]
 
 
+@real_only
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_a_deep_network_is_fine_tuned(dtype):
+    blocks = nn.TransformerEncoder(nn.TransformerEncoderLayer(256, 4, 512, batch_first=True), 3)
+    model = nn.Sequential(nn.Embedding(50, 256), blocks, nn.Linear(256, 4)).to(DEVICE, dtype)
+    optimizer, tokens = CBO(model.parameters()), torch.randint(50, (16, 8), device=DEVICE)
+    losses = [
+        optimizer.step(lambda: F.cross_entropy(model(tokens).mean(1), tokens[:, 0] % 4)) for _ in range(20)
+    ]
+    assert losses[-1] < losses[0] / 2 and optimizer.diagnostics.consensus_move > 0
+    assert optimizer.diagnostics.training["0.weight"].startswith("per sample, with")
+
+
 def attention(model, x, **options):
     return model(x, x, x, **options)[0]
 

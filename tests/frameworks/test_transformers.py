@@ -333,3 +333,29 @@ def test_another_optimizer_and_a_frozen_model_are_refused():
 def test_a_plain_trainer_says_what_to_write():
     with pytest.raises(TypeError, match="from torch_cbo.transformers import CBOTrainer"):
         trained(Net(), cls=hf.Trainer)
+
+
+def test_the_diagnostics_are_logged_beside_the_loss():
+    trainer = trained(Net())
+    assert logged(trainer, "cbo/step") == [1, 2, 3, 4, 5]
+    assert logged(trainer, "cbo/spread")[-1] == cbo(trainer).diagnostics.spread
+
+
+def test_trls_trainer_stays_batched_and_counts_each_token_once():
+    import datasets
+    import tokenizers
+    import trl
+
+    class Tuner(CBOTrainer, trl.SFTTrainer):
+        pass
+
+    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({str(k): k for k in range(12)}, "0"))
+    tokenizer = hf.PreTrainedTokenizerFast(tokenizer_object=words, eos_token="11", pad_token="0")
+    data = datasets.Dataset.from_dict({"input_ids": torch.randint(1, 11, (8, 5)).tolist()})
+    options = {"use_cpu": True, "bf16": False, "report_to": "none", "learning_rate": 5e-5}
+    args = trl.SFTConfig("out", per_device_train_batch_size=4, num_train_epochs=1, logging_steps=1, **options)
+    trainer = Tuner(
+        llama(), args, None, data, processing_class=tokenizer, optimizer_cls_and_kwargs=(CBO, SWARM)
+    )
+    trainer.train()
+    assert logged(trainer, "num_tokens") == [20, 40] and cbo(trainer).diagnostics.scoring == "batched"

@@ -163,3 +163,9 @@ def test_filters_sequences_and_quantised_weights_train_alike_on_all_ranks(ranks,
 def test_a_consensus_for_each_sample_ends_where_one_process_ends(ranks, mode):
     assert torch.equal(ranks[0][mode, "per sample"], ranks[1][mode, "per sample"])
     torch.testing.assert_close(ranks[0][mode, "per sample"], two_processes.per_sample_run(None))
+
+
+def test_fine_tuning_moves_all_processes_alike(ranks):
+    (before, after, training), (_, other, _) = (rank["fine-tuning"] for rank in ranks)
+    assert torch.equal(after, other) and (after != before).all()
+    assert training["0.0.bias"].startswith("per sample, with")

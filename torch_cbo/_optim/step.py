@@ -79,7 +79,7 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
         commit()
     except BaseException as error:
         (commit or recording.undo)()
-        if recording.forgetting and _NEEDS_GRAPH in str(error) and len(recording.parts) == 1:
+        if recording.forgetting and _NEEDS_GRAPH in str(error) and run.recorder is None:
             run.scorer.note(recording, differentiates=True)
             return with_closure(run, settings, closure)
         raise

@@ -1,7 +1,7 @@
 """Keeps the first call of a large model near the memory of inference.
 
-Only the inputs of layers, the residual stream and the latest results are held. Any other tensor, even one that autograd has saved,
-is computed again from the trace if it is ever asked for.
+Only the inputs of layers, the residual stream and the latest results are held. Any other tensor, even one
+that autograd has saved, is computed again from the trace if it is ever asked for.
 """
 
 import weakref
@@ -46,7 +46,17 @@ class Forgetting:
     def remember(self) -> None:
         """Gives every value its tensor back."""
         for value in (value for op in self._tracer.trace.ops for value in op.outputs if value):
-            value.tensor = value.tensor
+            if hasattr(value, "recompute"):
+                value.tensor = value.tensor
+                del value.recompute
+
+    def trim(self, fewest: int = 0) -> None:
+        """Lets go of the oldest results, while they take too much memory and are more than the `fewest`."""
+        while self._recent and self._bytes > _RECENT_BYTES and len(self._recent) > fewest:
+            op, value = self._recent.popleft()
+            self._bytes -= value.nbytes
+            if value not in self._held:
+                _forget(op, value)
 
     def _see(self, op: Op, results: list[Any]) -> None:
         if op.func in _LAYERS and not op.is_inner:
@@ -59,18 +69,14 @@ class Forgetting:
         depth = 1 + max((self._depths.get(value, 0) for value in op.inputs), default=0)
         if op.draw or op.obstacle or depth > _LONGEST:
             return
-        while self._bytes > _RECENT_BYTES and len(self._recent) > _FEWEST:
-            old, value = self._recent.popleft()
-            self._bytes -= 0 if old.is_view else value.nbytes
-            if value not in self._held:
-                _forget(old, value)
+        self.trim(_FEWEST)
         for value in filter(None, op.outputs):
             self._depths[value] = depth
             if op.is_inner:
                 _forget(op, value)
             else:
                 self._recent.append((op, value))
-                self._bytes += 0 if op.is_view else value.nbytes
+                self._bytes += value.nbytes
 
 
 def _forget(op: Op, value: Value) -> None:
@@ -94,8 +100,13 @@ def _unpack(tracer: Tracer, saved: Any) -> Tensor:
         return value.tensor
 
 
-def _again(op: Op, position: int) -> Tensor:
+def _again(op: Op, position: int, known: dict[Value, Tensor]) -> Tensor:
+    """`known` has what was computed on the way, so that nothing is computed twice."""
+    for value in op.inputs:
+        if value not in known:
+            known[value] = value.recompute(known) if hasattr(value, "recompute") else value.tensor
+    tensors = [known[value].clone() if value in op.written else known[value] for value in op.inputs]
     with torch.no_grad(), torch.autocast(*op.autocast) if op.autocast else nullcontext():
         if op.func is assembled:
-            return op.func(op.args[0], *(value.tensor[None] for value in op.inputs))[0]
-        return call(op, op.written, [value.tensor.clone() for value in op.written])[position].detach()
+            return assembled(op.args[0], *(tensor[None] for tensor in tensors))[0]
+        return call(op, op.inputs, tensors)[position].detach()

@@ -230,7 +230,7 @@ def call(op: Op, values: Iterable[Value], tensors: Iterable[Tensor], **more: Any
 
 def _filled(argument: Any, given: dict[Value, Tensor]) -> Any:
     if type(argument) is Value:
-        return given.get(argument, argument.tensor)
+        return argument.tensor if (tensor := given.get(argument)) is None else tensor
     return (
         type(argument)([_filled(part, given) for part in argument])
         if type(argument) in (list, tuple)

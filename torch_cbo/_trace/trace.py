@@ -68,12 +68,12 @@ class Value:
         self.tensor: Any = None  # That of the call. Only constants are sure to keep it.
         self.origin: tuple[Any, tuple[Any, ...], dict[str, Any]] = None, (), {}  # The call that made it.
 
-    recompute: Callable[[], Tensor]  # It gives the tensor, if that has been let go to save memory.
+    recompute: Callable[[dict["Value", Tensor]], Tensor]  # It is there while the tensor has been let go.
 
     def __getattr__(self, name: str) -> Any:
         if name != "tensor":
             raise AttributeError(name)
-        return self.recompute()
+        return self.recompute({})
 
     def dim(self) -> int:
         return len(self.shape)
@@ -232,7 +232,7 @@ class Trace:
 
     def known(self, tensor: Tensor) -> Value | None:
         memory = self.memories.get(self.key(tensor))
-        return memory and memory.views.get(_view_of(tensor))
+        return memory.views.get(_view_of(tensor)) if memory else None
 
     def knows(self, tensor: Tensor, key: Hashable) -> bool:
         return key in self.memories and _view_of(tensor) in self.memories[key].views
@@ -381,4 +381,5 @@ def form_of(ops: list[Op], inputs: list[Value]) -> list[Any]:
     for op in ops:
         description.append((op.autocast, op.part, *op.kwargs))
         describe((op.func, *op.args, *op.kwargs.values(), *op.outputs))
+    numbers.clear()  # `describe` refers to itself, and would keep the values until the next collection.
     return description

@@ -60,7 +60,7 @@ def changes_of(site: Site, wanted: Tensor, owner: Tensor) -> list[tuple[Change, 
 
 
 def _mean_inputs(site: Site, input: Tensor, owner: Tensor, count: int) -> Tensor:
-    """Gives each sample's, (M, in), with a column for a bias. All of a filter is taken to see the same mean."""
+    """Gives (M, in), with a column for a bias. All of a filter is taken to see its image's mean."""
     rows = input.reshape(-1, input.shape[-1]) if site.dim == -1 else input.flatten(site.dim + 1).mean(-1)
     rows = rows.view(-1, rows.shape[-1])
     rows = rows if len(rows) == len(owner) else rows.repeat(len(owner) // len(rows), 1)

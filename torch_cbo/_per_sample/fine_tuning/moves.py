@@ -36,7 +36,7 @@ _NEWTON = 0.15  # The longest move, in radii over the curvature.
 _HEADS_CURVATURE = 0.1
 _WEIGHTS_RADIUS, _WEIGHTS_MOVE = 0.01, 0.002  # For parameters that have no site, as shares of their size.
 _DENSE = 2**14  # Weights, up to which those get offsets of full rank.
-_SMALL_TAIL = 2**22  # Entries of its largest value.
+_SMALL_TAIL, _SHORT_TAIL = 2**22, 48  # Entries of its largest value, and its operations.
 
 
 class Tried(NamedTuple):
@@ -69,7 +69,8 @@ class Trial:
     def of_sites(self, stage: Stage, unit: float, generator: torch.Generator) -> Tried:
         tail = scoring.Tail(self.recording, stage, self.run.tails)
         drawn, radius = tail.draw(generator), _RADIUS * unit / len(stage.sites) ** 0.25
-        radii = {site: radius * _size_of(site) for site in drawn}
+        sizes = {each: _size_of(each) for site in drawn for each in (site, *site.followers)}
+        radii = {site: radius * sizes[site] for site in drawn}
         losses = self._minimised(tail.changes(self.run.scorer, drawn, radii, self.settings.chunk_size))
         square = torch.stack([radii[site].to(generator.device) ** 2 * site.width for site in drawn]).sum()
         gaps = _gaps(losses)
@@ -89,14 +90,16 @@ class Trial:
             owner = _rows_that_count(site, tail, places[owner], len(samples))
             for each, wanted, owners in streams.handed_back(site, means, owner):
                 length = move * _boost(each, stage, site) * self._rates[each.param] / calls[each.param]
-                changes += self._changes(each, wanted, owners, length, response) if length else []
+                changes += (
+                    self._changes(each, wanted, owners, length * sizes[each], response) if length else []
+                )
         return Tried(losses, weights, changes, square, tail.reason)
 
     def _changes(
-        self, site: Site, wanted: Tensor, owner: Tensor, move: float, response: Tensor
+        self, site: Site, wanted: Tensor, owner: Tensor, length: Tensor, response: Tensor
     ) -> list[Change]:
-        """No sample shows a weight decay, so it is scaled by how far a slope of their own moves the weights."""
-        length, changes = move * _size_of(site), []
+        """No sample shows a weight decay, so it is scaled by how far their own slopes move the weights."""
+        changes = []
         for change, reach_of_slope in changes_of(site, wanted * length, owner):
             if decay := self._decays[change.param]:
                 change = change._replace(kept=1 / (1 + decay * length * response * reach_of_slope))
@@ -137,10 +140,10 @@ def _curvature(losses: Tensor) -> float:
 
 
 def _move(stage: Stage, unit: float, radius: float, losses: Tensor) -> float:
-    """It is shorter where few directions were tried, and where the loss curves, as it does at a good model."""
+    """It is shorter where few directions were tried, and where the loss curves, as at a good model."""
     tried = min(stage.pairs / stage.width, 1) ** 0.25
     if stage.is_head:
-        return _HEAD * unit * tried
+        return _HEAD * tried * (unit if _gaps(losses).all() else math.sqrt(unit))
     move = tried * (_STREAM if stage.sites[0].is_stream else _MINOR if stage.is_minor else _PLAIN)
     return move / math.hypot(1, move * _curvature(losses) * stage.pairs**0.25 / (_NEWTON * radius))
 
@@ -158,7 +161,7 @@ def _boost(site: Site, stage: Stage, leader: Site) -> float:
 
 
 def next_unit(stage: Stage, unit: float, losses: Tensor) -> float:
-    """Widens the offsets while few of them change a loss. A head's size says little, so it goes by curvature."""
+    """Widens the offsets while few of them change a loss. A head goes by its curvature."""
     gaps = _gaps(losses)
     differing, active = int(gaps.count_nonzero()), gaps[gaps.any(1)]
     is_smooth = differing and len(active.abs().unique()) > 0.9 * active.numel()
@@ -183,7 +186,7 @@ def _size_of(site: Site) -> Tensor:
 def _rows_that_count(site: Site, tail: scoring.Tail, owner: Tensor, count: int) -> Tensor:
     """Gives the sample of each row or image of the layer's input, or `count` for padding and the like."""
     largest = max(value.numel() for op in tail.ops for value in op.outputs if value)
-    if site.followers and largest < _SMALL_TAIL:
+    if site.followers and largest < _SMALL_TAIL and len(tail.ops) < _SHORT_TAIL:
         (mask,) = reach.masks_of(tail.ops[1:], [site.output], [tail.loss], ())
         owner = owner if mask is None else owner.where(torch.atleast_1d(mask).any(-1, keepdim=True), count)
     return owner.flatten(site.dim).amax(-1).expand(site.output.shape[: site.dim]).flatten()

@@ -14,7 +14,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core.swarm import Block, working_dtype
+from ... import _process
+from ..._core.swarm import Block
 from ..._trace import kernels
 from ..._trace.program import Edit, Program
 from ..._trace.recording import Recording
@@ -52,7 +53,7 @@ def following(ops: list[Op], values: Iterable[Value], sites: Iterable[Op] = ()) 
 
 
 class Tail:
-    """The trace from a stage's sites on. If it does not show the samples, the whole batch is credited alike."""
+    """The trace from a stage's sites on. If it does not show the samples, all are credited alike."""
 
     def __init__(self, recording: Recording, stage: Stage, known: dict[Any, Samples]) -> None:
         self.stage, self.extension, self.loss, self.reason = stage, Extension(), recording.value, ""
@@ -61,12 +62,17 @@ class Tail:
             total = self.extension.apply(aten.sum.default, self.loss)
             self.loss = self.extension.apply(aten.div.Scalar, total, len(recording.loss))
             self.ops, self.extension = self.ops + self.extension.ops, Extension()
+        largest = max(value.nbytes for op in self.ops for value in op.outputs if value)
+        self._tidy = _process.return_freed_memory if largest > _MEMORY_BYTES // 2 else _process.nothing
+        self._tidy()
         self._known, self._form = known, hash(repr(form_of(self.ops, [])))
         self.credits: Credits | None = None
         try:
             giving_up(self._credit)
         except NoCredit as reason:
             self.credits, self.extension, self.reason = None, Extension(), str(reason)
+        if recording.forgetting:
+            recording.forgetting.trim()
 
     def _credit(self) -> None:
         """Where most tokens have a loss, each is a sample, although attention lets it affect later ones."""
@@ -115,7 +121,11 @@ class Tail:
         for site, part in zip(stage.sites, rows.split([site.width for site in stage.sites], 1), strict=True):
             (owner, count), like = self.owner(site), site.output
             signs = F.pad(_signs((count, site.width), generator), (0, 0, 0, 1))
-            drawn[site] = Drawn(part.to(like.device, working_dtype(like)), signs.to(like.device), owner)
+            drawn[site] = Drawn(
+                part.to(like.device, torch.promote_types(like.dtype, torch.float32)),
+                signs.to(like.device),
+                owner,
+            )
         return drawn
 
     def changes(
@@ -132,7 +142,9 @@ class Tail:
             )
         outputs = self.credits.outputs if self.credits else [self.loss]
         program = Program(self.ops + self.extension.ops, inputs, outputs, lambda op: edits.get(op, []))
+        self._tidy()
         stacks = run(scorer, program, blocks, size)
+        self._tidy()
         if self.credits:
             return giving_up(self.credits.of, stacks).T.contiguous()
         return (stacks[0].float() - self.loss.tensor.detach().float()).view(1, -1).cpu().double()

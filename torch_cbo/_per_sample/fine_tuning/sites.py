@@ -1,4 +1,4 @@
-"""Finds the *sites* in a trace: the operations at which a parameter acts on the samples, channel by channel."""
+"""Finds the *sites* in a trace: operations at which a parameter acts on the samples' channels."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field

@@ -6,6 +6,9 @@ pair in some of the steps. Costs follow from shapes, and are counted in multipli
 
 import math
 from dataclasses import dataclass
+from functools import cache, reduce
+from itertools import compress
+from operator import or_
 
 from ..._trace.trace import Op, Value
 from .sites import Kind, Site, matrix_of
@@ -54,28 +57,30 @@ def _cost(op: Op) -> int:
     if (matrix := matrix_of(op)) is not None:
         outputs = next(filter(None, op.outputs)).numel()
         return outputs * (_WRITING + matrix.numel() // matrix.shape[op.args[3:] == (True,)])
+    if op.name in ("mm", "bmm", "addmm"):
+        return next(filter(None, op.outputs)).numel() * (_WRITING + op.inputs[-1].shape[-2])
     return written * (_WRITING + op.inputs[0].shape[-1] // 2 if op.name == _QUANTISED else _WRITING)
 
 
-def _costs(ops: list[Op]) -> tuple[dict[Value | None, int], set[Value]]:
-    """Gives the cost of the longest way from each value to the loss; and the values that a layer follows."""
-    costs: dict[Value | None, int] = {}
-    early: set[Value] = set()
-    for op in reversed(ops):
-        cost = _cost(op) + max((costs.get(value, _PARTICLE) for value in op.outputs), default=0)
-        costs.update({value: max(cost, costs.get(value, 0)) for value in op.inputs})
+def _costs(ops: list[Op]) -> tuple[list[int], dict[Value | None, int], set[Value]]:
+    """Gives each operation's cost, the operations that follow each value, and the values before layers."""
+    own, after, early = list(map(_cost, ops)), dict[Value | None, int](), set[Value]()
+    for position, op in reversed(list(enumerate(ops))):  # A set of operations has a bit for each.
+        following = reduce(or_, (after.get(value, 0) for value in op.outputs), 1 << position)
+        after.update({value: following | after.get(value, 0) for value in op.inputs})
         if matrix_of(op) or op.name == _QUANTISED or not early.isdisjoint(op.outputs):
             early.update(op.inputs)
-    return costs, early
+    return own, after, early
 
 
 def stages_of(ops: list[Op], sites: list[Site], has_others: bool, n_particles: int | None) -> list[Stage]:
     """A head and a stream each get a stage of their own, so that no other offsets drown theirs."""
-    costs, early = _costs(ops)
-    whole = max(costs.values())
+    own, after, early = _costs(ops)
+    whole = _PARTICLE + sum(own)
 
+    @cache
     def cost(site: Site) -> int:
-        return costs.get(site.output, _PARTICLE)
+        return _PARTICLE + sum(compress(own, map(int, reversed(f"{after.get(site.output, 0):b}"))))
 
     def is_head(site: Site) -> bool:
         return site.kind is Kind.MATRIX and site.output not in early and site.width <= _MOST_PAIRS
@@ -96,6 +101,6 @@ def stages_of(ops: list[Op], sites: list[Site], has_others: bool, n_particles: i
         else:
             groups.append([site])
     has_stream = any(site.is_stream for site in sites)
-    stages = [stage([site], 1, False) for site in apart]
+    stages = [stage([site], min(2 / len(apart), 1), False) for site in apart]
     stages += [stage(group, 1 / len(groups), has_stream) for group in groups]
     return stages + [stage([], 1, True)] * has_others

@@ -107,7 +107,7 @@ def _ways(stages: list[Stage], sites: Sites, tried: list[Tried]) -> dict[int | N
             if reason
             else f"per sample, with {2 * stage.pairs} particles{turn}"
         )
-        for site in (each for site in stage.sites for each in site.followers or [site]):
+        for site in (each for leader in stage.sites for each in leader.followers or [leader]):
             ways[site.param] = ways[site.bias] = way
         if not stage.sites:
             ways |= dict.fromkeys(sites.others, f"weight offsets{turn}: it is in no layer of a known kind")

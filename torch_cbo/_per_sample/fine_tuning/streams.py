@@ -113,7 +113,7 @@ def _through(weight: Value, transposed: bool, shifts: Tensor) -> Tensor:
 
 
 def handed_back(site: Site, shifts: Tensor, owner: Tensor) -> Iterator[tuple[Site, Tensor, Tensor]]:
-    """Yields a site or else its followers, each with its samples' shifts and the sample of each of its rows."""
+    """Yields a site or else its followers, each with its samples' shifts and the owner of its rows."""
     known: dict[Route, Tensor] = {}
     if not site.followers:
         yield site, shifts, owner
@@ -122,7 +122,7 @@ def handed_back(site: Site, shifts: Tensor, owner: Tensor) -> Iterator[tuple[Sit
 
 
 def _across(owner: Tensor, count: int, sequences: int) -> Tensor:
-    """Where one token stands for its sequence, attention gives it those before it, or all if it is the first."""
+    """A token that stands for its sequence attends to those before it, or to all if it is the first."""
     if not sequences or len(owner) % sequences:
         return owner
     owner = owner.view(sequences, -1)

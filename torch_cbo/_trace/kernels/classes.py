@@ -26,7 +26,11 @@ def cross_entropy(chunk: Chunk, input: Value, target: Value, **options: Any) -> 
         return None
     logits, labels = chunk.each(input), target.tensor
     if input.numel() >= _LONG:  # Over a vocabulary, only one particle's log-probabilities are ever in memory.
-        return one_by_one(chunk.op, {input: logits})
+        if reduction != "none" or input.dim() != 2 or weight is not None:
+            return one_by_one(chunk.op, {input: logits})
+        rows = max(_LONG // input.shape[1], 1)
+        slabs = (zip(each.split(rows), labels.split(rows), strict=True) for each in logits)
+        return torch.stack([torch.cat([F.cross_entropy(x, y, **options) for x, y in s]) for s in slabs])
     if not _suits(input) or labels.dtype != torch.int64:
         return None
     options["reduction"] = "none"

@@ -1,6 +1,6 @@
 """Texts to route: the opening of a docstring of PyTorch's, and the part of PyTorch that it came from.
 
-They are read from the installed torch, so nothing is downloaded. For pretrained.py.
+They are read from the installed torch, so nothing is downloaded. For encoder.py.
 """
 
 import ast
