@@ -13,7 +13,6 @@ from .._methods.covariance import Covariance
 from .._methods.points import PointMethod
 from .._methods.variant import method_of
 from .._step_size.rule import StepSize
-from .._trace.recording import Recording
 from .._trace.scorer import Scorer
 from ..diagnostics import Diagnostics, _Motion
 from ..schemes import Scheme
@@ -136,17 +135,6 @@ class Run:
     def load(self, state: State, scheme: Scheme | None, asked: bool) -> None:
         self.state, self.scheme, self.asked = state, scheme, asked
         self.last = self.described = self.consolidated = self.settings = self.agreed = None
-
-    def recording(self, settings: Settings, code: object) -> Recording:
-        params = list(settings.params.values())
-        return self.scorer.recording(params, settings.per_sample, code, self.may_fine_tune(settings))
-
-    def may_fine_tune(self, settings: Settings) -> bool:
-        """Tells whether the run has no swarm so far, and nothing asks for one."""
-        if self.state.swarm.buffers or self.keeps_copies or settings.is_split or self.scorer.compiler:
-            return False
-        is_free = settings.per_sample is None and settings.given[0]["rank"] is None
-        return is_free and settings.beta is None and not settings.has_own_update
 
     def diagnostics(self) -> Diagnostics | None:
         if self.described is None and self.last is not None:

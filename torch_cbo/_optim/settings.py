@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from operator import is_
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.distributed as dist
@@ -17,6 +17,9 @@ from .._core.update import Rule
 from .._step_size.rule import StepSize
 from ..schemes import General, Scheme, _choose
 from .processes import ProcessGroup
+
+if TYPE_CHECKING:
+    from .run import Run
 
 DEFAULT_LR = 0.06
 SWARM_WIDE = ("n_particles", "gamma", "zeta", "beta", "noise", "rank", "chunk_size", "maximize", "per_sample")
@@ -133,6 +136,13 @@ class Settings:
     @property
     def may_be_cheap(self) -> bool:
         return self.rank is None and not (self.per_sample or self.has_own_update)
+
+    def may_fine_tune(self, run: "Run") -> bool:
+        """Tells whether the run has no swarm so far, and nothing asks for one."""
+        if run.state.swarm.buffers or run.keeps_copies or run.scorer.compiler or self.is_split:
+            return False
+        is_free = self.per_sample is None and self.given[0]["rank"] is None
+        return is_free and self.beta is None and not self.has_own_update
 
     def for_swarm(self, swarm: Swarm, keeps_copies: bool) -> "Settings":
         """Gives the settings with the form that the swarm has, or that its new tensors need by their size."""

@@ -55,7 +55,7 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
             return closure()
     _check(run, settings)
     if run.recorder is None and not isinstance(closure, partial):
-        recording = run.recording(settings, code)
+        recording = run.scorer.recording(settings, code, settings.may_fine_tune(run))
         first_call: Closure = partial(recording.record, closure, closure)
     else:
         recording, first_call = trainer.begin(run, closure, settings, code)
@@ -88,7 +88,7 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
 
 def _fine_tuned(run: Run, settings: Settings, recording: Recording) -> Callable[[], None] | None:
     """Prepares a step that keeps no swarm, if that suits the network."""
-    if not (run.may_fine_tune(settings) and (tuned := fine_tuning.step(run, settings, recording))):
+    if not (settings.may_fine_tune(run) and (tuned := fine_tuning.step(run, settings, recording))):
         return None
     state, described, writes = tuned
     run.scorer.note(recording)

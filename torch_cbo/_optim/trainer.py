@@ -110,7 +110,7 @@ class _Recorder(_Shadow):
         batches, position = self.module.trainer.accumulate_grad_batches, self._position()
         if self._recording is None or (position[1] % batches == 0 and position != self._batch):
             given, code = settings(), getattr(type(self.module).training_step, "__code__", None)
-            self._recording = run.recording(given, code)
+            self._recording = run.scorer.recording(given, code, given.may_fine_tune(run))
             self._losses = []
             self._recording.join = partial(_join, given.per_sample, batches, self._losses)
         return self._recording
@@ -206,5 +206,5 @@ def begin(run: Run, closure: Closure, settings: Settings, code: object) -> tuple
         code = getattr(replayed, "__code__", code)
     if run.recorder and (recorder := run.recorder()) is not None and recorder.is_behind(replayed):
         return recorder.begin(run, closure, settings)
-    recording = run.recording(settings, code)
+    recording = run.scorer.recording(settings, code, settings.may_fine_tune(run))
     return recording, partial(recording.record, closure, replayed)

@@ -7,7 +7,7 @@ audited in the loop.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -25,6 +25,9 @@ from .kernels.lookup import pooled_rows
 from .program import Kernels, Program, Unbatchable
 from .recording import PASSING, Recording
 from .trace import Op, Value, is_shared_with_numpy
+
+if TYPE_CHECKING:
+    from .._optim.settings import Settings
 
 _MEMORY_BYTES = 128 * 2**20  # All of a chunk's activations and weights, unless a device has more to spare.
 _LARGE_BYTES = 2**19  # An activation whose page faults are worth avoiding.
@@ -80,10 +83,9 @@ class Scorer:
             0,
         )  # Since memory ran out, and the step at which it did.
 
-    def recording(
-        self, params: list[Tensor], per_sample: bool | None, code: object, may_forget: bool
-    ) -> Recording:
+    def recording(self, settings: "Settings", code: object, may_forget: bool) -> Recording:
         """Prepares the first call of a closure with this code. `may_forget` is for a large model's memory."""
+        params, per_sample = list(settings.params.values()), settings.per_sample
         frozen = self._frozen if self._has_looped else None
         may_forget = may_forget and not self._codes.get(code)
         return Recording(params, per_sample, code, frozen, not self._codes.get(code, True), may_forget)
