@@ -28,7 +28,7 @@ extra_javascript:
   - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.js
 nav:
   - Start: [index.md, tutorial.md, choosing.md]
-  - Training a model: [closures.md, per_sample.md, black_box.md, settings.md, lightning.md, frameworks.md]
+  - Training a model: [closures.md, per_sample.md, fine_tuning.md, black_box.md, settings.md, lightning.md, frameworks.md]
   - Minimising a function: [minimize.md, ask_and_tell.md]
   - Studying CBO: [method.md, variants.md, cbxpy.md]
   - Reference: [examples.md, benchmarks.md, api.md, contributing.md]

@@ -59,10 +59,10 @@ def _initialisations(model: nn.Module, n: int) -> Tensor:
     return torch.stack([parameters_to_vector(twin.parameters()).detach() for twin in models])
 
 
-def cbxpy_bare(model: nn.Module, n: int = 100, loop: bool = False) -> Trainer:
+def cbxpy_bare(model: nn.Module, n: int = 100, loop: bool = False, **settings: Any) -> Trainer:
     """Its step and nothing else: no schedule for alpha, no resampling."""
     losses = _Losses(model, loop)
-    dynamic = _dynamic(losses, _initialisations(model, n))
+    dynamic = _dynamic(losses, _initialisations(model, n), **settings)
 
     def step(x: Tensor, y: Tensor, factor: float) -> None:
         losses.batch = x, y

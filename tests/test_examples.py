@@ -103,6 +103,16 @@ def test_the_swimmer_learns_in_ten_steps(run):
     assert int(re.search(r"mean return (\d+)", output)[1]) > 200
 
 
+def test_a_batched_policy_balances_the_pole(run):
+    output = run("control.py", "--tasks", "CartPole-v1", "--seeds", "0", "1")
+    assert int(re.search(r"mean return (\d+)", output)[1]) > 300
+
+
+def test_the_published_recipe_learns_and_is_drawn(run, tmp_path):
+    recipe, default = percentages(run("recipe.py", "--minutes", "0.03"))
+    assert recipe > 15 and default > 50 and (tmp_path / "recipe.png").exists()
+
+
 def test_the_pendulum_is_swung_up_with_covariance_noise(run):
     output = run("pendulum.py", "--seeds", "1", "--steps", "100")
     assert int(re.search(r"mean return (-\d+)", output)[1]) > -700

@@ -242,6 +242,17 @@ def test_format_7_opens_whole(kind, form):
     assert stored["tensors"][0]["low_rank"] == (kind == "offsets")
 
 
+@pytest.mark.parametrize("form", ["optimizer", "by name", "pickle"])
+@pytest.mark.parametrize("kind", ["adapting", "batches", "bounds", "no swarm"])
+def test_format_8_opens_whole(kind, form):
+    saved = torch.load(STORED / "format_8.pt", weights_only=True)[kind]
+    optimizer = opened(saved, form, **saved["arguments"])
+    stored, expected = (each["cbo"] for each in (optimizer.state_dict(), saved["optimizer"]))
+    torch.testing.assert_close(stored["tensors"], expected["tensors"], atol=0, rtol=0)
+    assert (stored["adapt"], stored["steps"]) == (expected["adapt"], expected["steps"])
+    assert optimizer.param_groups[0].get("bounds") == saved["optimizer"]["param_groups"][0].get("bounds")
+
+
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("form", ["optimizer", "by name"])
 @pytest.mark.parametrize("kind", ["dense", "fixed"])

@@ -239,7 +239,7 @@ def test_neither_the_scale_nor_the_level_nor_the_sign_of_the_loss_matters(settin
     def run(change, **more):
         model, (x, y) = small_net(dtype=torch.float64), data(dtype=torch.float64)
         optimizer = CBO(model.parameters(), seed=0, **settings, **more)
-        return factors(optimizer, lambda: change(F.cross_entropy(model(x), y)), 12)
+        return factors(optimizer, lambda: change(F.cross_entropy(model(x), y)), 24)
 
     expected = run(lambda loss: loss)
     assert len(set(expected)) > 2

@@ -131,7 +131,7 @@ class PointMethod(ABC):
 
 
 class PointConsensus(PointMethod):
-    """The update of Ha, Jin and Kim, and nothing else."""
+    """The update of Ha, Jin and Kim, and any exploration."""
 
     def tell(self, losses: Tensor) -> None:
         context, gamma = self.context, self.context.scheme.gamma
@@ -142,3 +142,5 @@ class PointConsensus(PointMethod):
             self.x = means + (1 - gamma) * gaps + context.noise_of(gaps)
         else:
             self.x = update(means, gaps, gamma, context.eta(gaps, gaps.dtype))
+        if (exploration := context.exploration()) is not None:
+            self.x = self.x + exploration

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from .._core.bounds import reflected
 from .._core.swarm import Swarm, flatten
 from .._core.update import Noise, generator_for
 from .._core.weighting import Weights, by_sample_size, with_beta, worst_if_not_finite
@@ -20,13 +21,15 @@ if TYPE_CHECKING:
     from .._optim.run import Scored, State, VariantState
     from .._optim.settings import Settings
 
+_OPEN = -math.inf, math.inf
 _START, _MOVE = -1, -2  # In the keys of random numbers.
 
 
 class _Context(Context):
     def mean(self, points: Tensor, losses: Tensor) -> Tensor:
         """Sums about the best point, so that a weight on which all agree is not changed by rounding."""
-        best = points[:, int(worst_if_not_finite(losses).argmin()), None]
+        places = worst_if_not_finite(losses).argmin(-1).to(points.device)
+        best = points.take_along_dim(places[..., None, None], dim=-2)
         return best + super().mean(points - best, losses)
 
 
@@ -34,6 +37,13 @@ def _context(
     method: PointMethod, swarm: Swarm, settings: "Settings", key: int, sizes: dict[int, float]
 ) -> Context:
     scale = flatten(torch.full_like(x, sizes[index]) for index, x in swarm.consensus.items())
+    low, high = (
+        flatten(
+            torch.as_tensor(settings.bounds.get(i, _OPEN)[end]).to(x).expand_as(x)
+            for i, x in swarm.consensus.items()
+        )
+        for end in (0, 1)
+    )
     return _Context(
         scheme=settings.scheme,
         noise=settings.noise,
@@ -42,10 +52,11 @@ def _context(
         index=0,
         total=None,
         scale=scale,
-        low=scale.new_tensor(-math.inf).expand_as(scale),
-        high=scale.new_tensor(math.inf).expand_as(scale),
+        low=low,
+        high=high,
         generator=generator_for((swarm.seed, swarm.steps, key), scale.device),
         evaluate=_no_closure,
+        group=settings.batch_size,
         weights=flatten(swarm.consensus.values()) if method.follows_weights else None,
     )
 
@@ -90,7 +101,7 @@ def moved(
     def evaluate(points: Tensor) -> Tensor:
         """With the best and worst particles beside them, a few equal losses do not look like a flat loss."""
         ends, parts = x[[int(losses.argmin()), int(losses.argmax())]], []
-        for some in points[0].split(swarm.n_particles):
+        for some in reflected(points[0], context.low, context.high).split(swarm.n_particles):
             trial = replace(swarm, n_particles=len(some) + 2, share=range(len(some) + 2))
             parts.append(score(trial.placed(torch.cat([some, ends]))).objective[:-2])
         return worst_if_not_finite(torch.cat(parts))[None]

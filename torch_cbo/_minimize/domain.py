@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Generator, Tensor
 
+from .._core.bounds import reflected
 from .._values import as_float64
 from .region import Region
 
@@ -98,17 +99,7 @@ class Domain:
         return self.confine(middle + self.width * reach * points.normal_(generator=generator))
 
     def confine(self, points: Tensor) -> Tensor:
-        """Reflect at the bounds. Clamping would pile the particles up on them, and ruin the search."""
-        low, high = self.low, self.high
-        clamped = points.clamp(low, high)
-        if torch.equal(clamped, points):
-            return points
-        size = high - low
-        folded = high - ((points - low).remainder(2 * size) - size).abs()
-        if not self.closed:
-            folded = folded.where(size.isfinite(), 2 * clamped - points)
-        folded = folded.nan_to_num_(0.0).clamp_(low, high)  # For rounding, overflow, and low = high.
-        return torch.where(clamped == points, points, folded)
+        return reflected(points, self.low, self.high)
 
     def rounded(self, points: Tensor) -> Tensor:
         return points if self.whole is None else torch.where(self.whole, points.round() + 0.0, points)

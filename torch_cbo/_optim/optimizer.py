@@ -15,12 +15,13 @@ from .._core.swarm import flatten, working_dtype
 from .._core.update import choose_seed
 from .._internals import never_compiled
 from .._methods import covariance
+from .._methods.points import PointConsensus
 from .._methods.variant import method_of
 from .._per_sample import step as per_sample_step
 from .._step_size.rule import StepSize, is_wanted
 from .._values import as_float64, as_loss
 from ..diagnostics import Diagnostics
-from ..schemes import Scheme
+from ..schemes import General, Scheme
 from ..variants import Variant
 from . import admission, callers, flat, pooling, state, step, trainer
 from . import settings as _settings
@@ -57,10 +58,11 @@ class CBO(Optimizer):
         n_particles: N. An even number is faster. None means 100; or, in a deep or mostly frozen network, as
             many for each layer as its passes can afford.
         gamma: The drift γ; 0.9 if not given.
-        zeta: The noise ζ; 0.3 if not given.
+        zeta: The noise ζ, or a function from the steps taken to ζ; 0.3 if not given.
         beta: β; or a function from the steps taken to β; or None to choose it each step for an effective
             sample size of 0.4 N.
-        noise: "shared" draws one η per coordinate for all particles, "independent" one for each. "covariance"
+        noise: "shared" draws one η per coordinate for all particles, "independent" one for each. "isotropic"
+            scales that by the particle's whole distance, and ζ is then 0.3/√d if not given. "covariance"
             replaces the update by CMA-ES, for up to a few hundred weights. lr is then 0.5 if not given.
         scheme: One of `torch_cbo.schemes`, in place of `gamma` and `zeta`.
         rank: Keep each particle as the consensus plus an offset of this rank. It implies γ = 1 and ζ = 0.
@@ -78,6 +80,10 @@ class CBO(Optimizer):
             lr is given, here or in a group.
         compile: Compile the closure's traced operations with `torch.compile`. That takes up to a minute, and
             pays where many pointwise operations follow one another, as in a spiking network.
+        batch_size: In each step, deal the particles into random batches of this size, each with its own
+            consensus. The model gets that of the whole swarm.
+        bounds: (low, high), numbers or tensors, here or in a group. The weights are clamped to them at once,
+            and particles are reflected at them.
     """
 
     def __init__(
@@ -87,9 +93,9 @@ class CBO(Optimizer):
         *,
         n_particles: int | None = None,
         gamma: float | None = None,
-        zeta: float | None = None,
+        zeta: float | Callable[[int], float] | None = None,
         beta: float | Callable[[int], float] | None = None,
-        noise: Literal["shared", "independent", "covariance"] = "shared",
+        noise: Literal["shared", "independent", "isotropic", "covariance"] = "shared",
         scheme: Scheme | None = None,
         rank: int | None = None,
         chunk_size: int | None = None,
@@ -101,13 +107,16 @@ class CBO(Optimizer):
         variant: Variant | None = None,
         adapt: bool | None = None,
         compile: bool = False,
+        batch_size: int | None = None,
+        bounds: tuple[float | Tensor, float | Tensor] | None = None,
     ) -> None:
         if not isinstance(params, Tensor | set):  # torch has its own words for those.
             params = cast(ParamsT, list(params))
         has_lr = lr is not None or any(isinstance(group, dict) and "lr" in group for group in params)
         lr = (covariance.DEFAULT_LR if noise == "covariance" else DEFAULT_LR) if lr is None else lr
         rates = [group.get("lr", lr) if isinstance(group, dict) else lr for group in params] or [lr]
-        has_own_update = noise != "shared" or any(part is not None for part in (gamma, zeta, scheme, variant))
+        parts = {"gamma": gamma, "zeta": zeta, "scheme": scheme, "variant": variant, "batch_size": batch_size}
+        has_own_update = noise != "shared" or any(part is not None for part in parts.values())
         keeps_copies = has_own_update or all(isinstance(rate, Real) and rate == 0 for rate in rates)
         if per_sample is None and (keeps_copies or beta is not None):
             per_sample = False
@@ -115,7 +124,7 @@ class CBO(Optimizer):
             "lr": lr,
             "n_particles": _PARTICLES if n_particles is None else n_particles,
             "gamma": gamma,
-            "zeta": zeta,
+            "zeta": _checks.scheduled("zeta", zeta, 0) if callable(zeta) else zeta,
             "beta": None if callable(beta) else beta,
             "noise": noise,
             "rank": rank,
@@ -123,35 +132,30 @@ class CBO(Optimizer):
             "weight_decay": weight_decay,
             "maximize": maximize,
             "per_sample": per_sample,
+            "bounds": bounds,
         }
         defaults = _settings.tidy(given, scheme)
         _checks.number("lr", lr, 0)
         _checks.one_of("distributed", distributed, "data", "particles", None)
         _checks.one_of("compile", compile, False, True)
-        method: Any = variant
-        if noise == "covariance":
-            unused: dict[str, Any] = {
-                "gamma": gamma,
-                "zeta": zeta,
-                "beta": beta,
-                "scheme": scheme,
-                "variant": variant,
-            }
-            unused["adapt"] = adapt or None
-            covariance.refuse(name for name, value in unused.items() if value is not None)
-            method = covariance.Covariance()
-        elif variant is not None:
-            moves = {"gamma": gamma, "zeta": zeta, "scheme": scheme, "noise": noise != "shared" or None}
-            method_of(variant, ["CBO", *(name for name, value in moves.items() if value is not None)])
+        if callable(zeta) and rank is not None:
+            raise ValueError(f"rank={rank!r} implies zeta=0, so it takes no schedule for zeta.")
+        method = _method(noise, defaults["n_particles"], parts, {"beta": beta, "adapt": adapt or None})
         n, schedule = defaults["n_particles"], beta if callable(beta) else None
         self._run = run = Run(
             choose_seed(seed), n, scheme, distributed, method, schedule, compile, n_particles is None
         )
-        run.keeps_copies = keeps_copies
+        run.keeps_copies, run.batch_size = keeps_copies, batch_size and int(batch_size)
+        run.zeta_schedule = zeta if callable(zeta) else None
         super().__init__(params, defaults)
+        if noise == "isotropic" and zeta is None and scheme is None:
+            count = sum(param.numel() for param in self._read().params.values())
+            for group in (self.defaults, *self.param_groups):
+                group["zeta"] /= math.sqrt(max(count, 1))
         largest = max(float(group["lr"]) for group in self.param_groups)
         if is_wanted(adapt, has_lr, largest, n, method is not None):
             run.state = run.state._replace(size=StepSize(largest))
+        step.clamp_weights(self._read())
 
     def _read(self) -> Settings:
         run = self._run
@@ -160,7 +164,10 @@ class CBO(Optimizer):
         ).for_swarm(run.state.swarm, run.keeps_copies)
         if run.schedule is not None:
             settings.beta = _checks.scheduled("beta", run.schedule, run.state.swarm.steps)
-        run.settings = settings
+        if run.zeta_schedule is not None:
+            zeta = _checks.scheduled("zeta", run.zeta_schedule, run.state.swarm.steps)
+            settings.scheme = General(settings.scheme.gamma, zeta)
+        run.settings, settings.batch_size = settings, run.batch_size
         return settings
 
     def _together(self, work: Callable[[], T]) -> T:
@@ -221,6 +228,8 @@ class CBO(Optimizer):
         if size and not swarm.shapes:  # As if the constructor had been given it.
             size = size._replace(lr=max(size.lr, float(param_group["lr"])))
             self._run.state = self._run.state._replace(size=size)
+        if len(self.param_groups) > 1:
+            step.clamp_weights(self._read())
         self._mark_state()
 
     @never_compiled
@@ -277,6 +286,13 @@ class CBO(Optimizer):
         pooling.agree(run := self._run, settings)
         swarm, size, variant, *_ = step.current(run, settings)
         swarm = swarm.placed(settings.processes.from_first([value.detach()])[0])
+        for index, (low, high) in settings.bounds.items():
+            if (rows := swarm.blocks[index].rows).lt(low - 1e-6 * low.abs()).any() or rows.gt(
+                high + 1e-6 * high.abs()
+            ).any():
+                raise ValueError(
+                    f"particles must lie within the bounds, but those of params[{index}] do not."
+                )
         size = size and size.without_probes()
         run.state = State(swarm, size, variant and variant._replace(steps=-1, tensors={}))
         run.asked, run.consolidated, run.keeps_copies = False, None, True
@@ -334,7 +350,7 @@ class CBO(Optimizer):
 
         def check(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
             restored.extend(state.restore(given, self.param_groups, self._run))
-            return state.for_torch(given)
+            return state.for_torch(given, self.param_groups)
 
         # After the user's pre-hooks, and before their post-hooks.
         with (
@@ -363,6 +379,20 @@ class CBO(Optimizer):
         for group in (self.defaults, *self.param_groups):
             group.setdefault("per_sample", False)
         self._mark_state()
+
+
+def _method(noise: str, n_particles: int, parts: dict[str, Any], others: dict[str, Any]) -> Any:
+    """Gives the method that runs on written-out particles, if the arguments ask for one."""
+    given = [name for name, value in parts.items() if value is not None]
+    if noise == "covariance":
+        covariance.refuse([*given, *(name for name, value in others.items() if value is not None)])
+        return covariance.Covariance()
+    if "batch_size" in given and n_particles % _checks.whole("batch_size", parts["batch_size"], 2):
+        raise ValueError(f"batch_size={parts['batch_size']} must divide n_particles={n_particles}.")
+    if "variant" in given:
+        method_of(parts["variant"], ["CBO", *given, *["noise"] * (noise != "shared")])
+        return parts["variant"]
+    return PointConsensus() if noise == "isotropic" or "batch_size" in given else None
 
 
 def _as_losses(losses: Any, count: int) -> Tensor:

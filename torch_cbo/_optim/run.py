@@ -10,7 +10,7 @@ from .._checks import Warner
 from .._core.swarm import Swarm
 from .._core.weighting import Weights, gibbs
 from .._methods.covariance import Covariance
-from .._methods.points import PointMethod
+from .._methods.points import PointConsensus, PointMethod
 from .._methods.variant import method_of
 from .._step_size.rule import StepSize
 from .._trace.scorer import Scorer
@@ -109,9 +109,12 @@ class Run:
         schedule: Callable[[int], float] | None = None,
         compiles: bool = False,
         chooses_count: bool = False,
+        zeta_schedule: Callable[[int], float] | None = None,
+        batch_size: int | None = None,
     ) -> None:
         self.scheme, self.distributed, self.variant = scheme, distributed, variant
         self.schedule = schedule  # Of β.
+        self.zeta_schedule, self.batch_size = zeta_schedule, batch_size
         started = None if variant is None else VariantState(method_of(variant), type(variant).__name__)
         self.state = State(Swarm(seed, 0, n_particles, range(n_particles)), variant=started)
         self.chooses_count = chooses_count  # Whether n_particles was left out.
@@ -145,6 +148,8 @@ class Run:
         swarm = self.state.swarm
         if (settings.noise == "covariance") != isinstance(self.variant, Covariance):
             raise ValueError('noise="covariance" is an argument of CBO(…), and cannot be set or unset later.')
+        if settings.noise == "isotropic" and self.variant is None:
+            raise ValueError('noise="isotropic" is an argument of CBO(…), and cannot be set later.')
         if self.variant is not None:
             self._check_variant(settings)
         elif not settings.scheme.stable:  # The paper's condition is for the plain step.
@@ -173,4 +178,5 @@ class Run:
         }
         for name in (name for name, given in partial_swarms.items() if given):
             method = 'noise="covariance"' if settings.noise == "covariance" else "variant"
+            method = 'batch_size or noise="isotropic"' if type(self.variant) is PointConsensus else method
             raise ValueError(f"{method} cannot go with {name}: it needs every particle, written out.")

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from numbers import Real
 from operator import is_
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _checks
+from .._core.bounds import Bounds, inward
 from .._core.swarm import LowRank, Swarm, working_dtype
 from .._core.update import Rule
 from .._step_size.rule import StepSize
@@ -23,8 +25,8 @@ if TYPE_CHECKING:
 
 DEFAULT_LR = 0.06
 SWARM_WIDE = ("n_particles", "gamma", "zeta", "beta", "noise", "rank", "chunk_size", "maximize", "per_sample")
-_FIXED = "adapt", "compile", "distributed", "scheme", "seed", "variant"
-_WATCHED = (*SWARM_WIDE, "weight_decay")
+_FIXED = "adapt", "batch_size", "compile", "distributed", "scheme", "seed", "variant"
+_WATCHED = (*SWARM_WIDE, "weight_decay", "bounds")
 _GAMMA, _ZETA = 0.9, 0.3
 _BIAS = 0.25  # Its radius, as a share of its weight's.
 _ROUNDING = 1e-8  # How far below 0 a schedule written by hand may land.
@@ -68,6 +70,32 @@ def _lr(group: Group) -> float:
     return value
 
 
+def _tidy_bounds(group: Group) -> tuple[Tensor | float, Tensor | float]:
+    bounds = group["bounds"]
+    if not (
+        isinstance(bounds, (tuple, list))
+        and len(bounds) == 2
+        and all(isinstance(b, (Real, Tensor)) for b in bounds)
+    ):
+        raise ValueError(f"bounds must be (low, high), each a number or a tensor; got {bounds!r}.")
+    for name in (name for name in ("rank", "per_sample") if group.get(name)):
+        raise ValueError(
+            f"bounds cannot go with {name}={group[name]}: they need whole copies of the weights."
+        )
+    low, high = (end if isinstance(end, Tensor) else float(end) for end in bounds)
+    for shape in (param.shape for param in group.get("params", ()) if isinstance(param, Tensor)):
+        for own in (end.shape for end in (low, high) if isinstance(end, Tensor)):
+            if len(own) > len(shape) or any(
+                a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+            ):
+                raise ValueError(
+                    f"bounds of shape {tuple(own)} do not fit a parameter of shape {tuple(shape)}."
+                )
+    if not torch.as_tensor(low <= high).all():
+        raise ValueError(f"bounds must have low ≤ high everywhere, got {bounds!r}.")
+    return bounds if type(bounds) is tuple and bounds[0] is low and bounds[1] is high else (low, high)
+
+
 def tidy(group: Group, scheme: Scheme | None) -> Group:
     """Gives a group's settings, checked, as plain values that `torch.load(weights_only=True)` accepts."""
     for name in (name for name in _FIXED if name in group):
@@ -80,14 +108,15 @@ def tidy(group: Group, scheme: Scheme | None) -> Group:
     if rank is not None and (scheme is not None or (moves.gamma, moves.zeta) != (1, 0)):
         raise ValueError(f"rank={rank!r} implies gamma=1, zeta=0 and no scheme, got {moves}. Leave them out.")
     per_sample = _checks.one_of("per_sample", group.get("per_sample", False), None, False, True)
-    return {
+    bounds = {} if group.get("bounds") is None else {"bounds": _tidy_bounds(group)}
+    return bounds | {
         "lr": group["lr"] if isinstance(group["lr"], Tensor) else lr,  # Changes to a tensor are followed.
         "weight_decay": _checks.number("weight_decay", group["weight_decay"], 0),
         "n_particles": _checks.whole("n_particles", group["n_particles"], 2),
         "gamma": None if scheme else moves.gamma,
         "zeta": None if scheme else moves.zeta,
         "beta": None if beta is None else _checks.number("beta", beta, 0),
-        "noise": _checks.one_of("noise", group["noise"], "shared", "independent", "covariance"),
+        "noise": _checks.one_of("noise", group["noise"], "shared", "independent", "isotropic", "covariance"),
         "rank": None if rank is None else _checks.whole("rank", rank, 1),
         "chunk_size": None if chunk_size is None else _checks.whole("chunk_size", chunk_size, 1),
         "maximize": bool(_checks.one_of("maximize", group["maximize"], False, True)),
@@ -107,6 +136,8 @@ class Settings:
     weight_decay: dict[int, float]
     processes: ProcessGroup
     all_lr: dict[int, float]  # Of the frozen tensors too.
+    bounds: dict[int, Bounds]  # Of those that have any.
+    batch_size: int | None = None
     is_cheap: bool = False  # Whether the optimizer has chosen particles of rank 1, in place of whole copies.
 
     def __post_init__(self) -> None:
@@ -121,6 +152,7 @@ class Settings:
         moves = (_GAMMA, _ZETA) if first["rank"] is None else (1, 0)
         self.has_own_update = (first["gamma"], first["zeta"]) != moves or self.noise != "shared"
         self.mirrored = self.n_particles % 2 == 0 and (self.noise == "shared" or self.rank is not None)
+        self.mirrored &= not self.bounds  # A reflection parts a pair.
         self.is_split = self.processes.splits_particles
         self.share = self.processes.share(self.n_particles) if self.is_split else range(self.n_particles)
         self.ranks = {index: self.rank_of(param.shape) for index, param in self.params.items()}
@@ -135,11 +167,11 @@ class Settings:
 
     @property
     def may_be_cheap(self) -> bool:
-        return self.rank is None and not (self.per_sample or self.has_own_update)
+        return self.rank is None and not (self.per_sample or self.has_own_update or self.bounds)
 
     def may_fine_tune(self, run: "Run") -> bool:
         """Tells whether the run has no swarm so far, and nothing asks for one."""
-        if run.state.swarm.buffers or run.keeps_copies or run.scorer.compiler or self.is_split:
+        if run.state.swarm.buffers or run.keeps_copies or run.scorer.compiler or self.is_split or self.bounds:
             return False
         is_free = self.per_sample is None and self.given[0]["rank"] is None
         return is_free and self.beta is None and not self.has_own_update
@@ -213,7 +245,7 @@ def _checked(groups: list[Group], scheme: Scheme | None) -> list[Group]:
         for name in (name for name in SWARM_WIDE if other[name] != given[0][name]):
             raise ValueError(
                 f"{name} is one setting for the whole swarm, but parameter groups have {given[0][name]!r} "
-                f"and {other[name]!r}. Only lr and weight_decay can differ by group."
+                f"and {other[name]!r}. Only lr, weight_decay and bounds can differ by group."
             )
     return given
 
@@ -232,7 +264,7 @@ def read(
         given = _checked(groups, scheme)
     rates = [max(_lr(group), 0.0) for group in groups]
     params, lr, start_lr, decay, seen, index = {}, {}, {}, {}, set(), 0
-    all_lr = {}
+    all_lr, bounds = {}, {}
     for group, values, rate in zip(groups, given, rates, strict=True):
         start = rate or _start_lr(group, any(rates), given_lr)
         for param in group["params"]:
@@ -243,9 +275,11 @@ def read(
                     start,
                     values["weight_decay"],
                 )
+                if "bounds" in values:
+                    bounds[index] = inward(values["bounds"], param)
             seen.add(id(param))
             all_lr[index] = rate
             index += 1
     processes = ProcessGroup.current(distributed) if dist.is_available() and dist.is_initialized() else _ALONE
     scheme = scheme or General(given[0]["gamma"], given[0]["zeta"])
-    return Settings(given, scheme, params, lr, start_lr, decay, processes, all_lr)
+    return Settings(given, scheme, params, lr, start_lr, decay, processes, all_lr, bounds)

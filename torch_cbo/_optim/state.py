@@ -10,6 +10,7 @@ from .. import schemes
 from .._core.swarm import Block, LowRank, Swarm, row_shape
 from .._methods import written_out
 from .._methods.covariance import Covariance
+from .._methods.points import PointConsensus
 from .._step_size import stored as size_state
 from ..diagnostics import Diagnostics
 from . import flat, step
@@ -19,6 +20,7 @@ from .settings import Settings, read, tidy
 
 KEY = "cbo"
 FORMAT = 8
+_OWN = {"Covariance": Covariance, "PointConsensus": PointConsensus}  # Methods that settings stand for.
 _BITS = " as bits"
 _MODELS = {
     "Euler": schemes.Euler,
@@ -88,7 +90,12 @@ def _store(run: Run, state: State, groups: Groups, is_portable: bool) -> dict[st
         if is_portable and all(buffer.center.dtype != torch.float64 for buffer in swarm.buffers.values()):
             tensors = _without_float64(tensors)
         stored["variant"] = {"name": variant.name, "steps": variant.steps, "state": tensors}
-    return stored if run.schedule is None else {**stored, "beta_schedule": True}
+    return stored | {name: value for name, value in _passed_again(run).items() if value}
+
+
+def _passed_again(run: Run) -> dict[str, Any]:
+    schedules = {"beta_schedule": run.schedule is not None, "zeta_schedule": run.zeta_schedule is not None}
+    return {**schedules, "batch_size": run.batch_size}
 
 
 def _without_float64(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -145,9 +152,11 @@ def _others(state_dict: dict[str, Any]) -> dict[Any, Any]:
     return {key: entry for key, entry in kept.items() if not isinstance(entry, dict) or entry}
 
 
-def for_torch(state_dict: dict[str, Any]) -> dict[str, Any]:
-    """Without the swarm, which torch would cast to the weights' dtype."""
-    return {"state": _others(state_dict), "param_groups": state_dict["param_groups"]}
+def for_torch(state_dict: dict[str, Any], groups: Groups) -> dict[str, Any]:
+    """Leaves out the swarm, which torch would cast. A group keeps its bounds if none are stored."""
+    bounds = [{"bounds": group["bounds"]} if "bounds" in group else {} for group in groups]
+    stored = [own | group for own, group in zip(bounds, state_dict["param_groups"], strict=True)]
+    return {"state": _others(state_dict), "param_groups": stored}
 
 
 def restore(state_dict: Any, groups: Groups, run: Run) -> tuple[State, schemes.Scheme | None, bool]:
@@ -229,10 +238,17 @@ def _check_block(stored: dict[str, Any], shape: torch.Size, count: int) -> None:
 
 def _check_code(stored: dict[str, Any], run: Run) -> None:
     """Variants and schedules are code, and are not stored: the optimizer must have been given them again."""
-    if stored.get("beta_schedule") and run.schedule is None:
-        raise ValueError("The state dict was saved with a schedule for beta. Pass the same one to CBO(…).")
+    for name in ("beta", "zeta"):
+        if stored.get(f"{name}_schedule") and not _passed_again(run)[f"{name}_schedule"]:
+            raise ValueError(
+                f"The state dict was saved with a schedule for {name}. Pass the same one to CBO(…)."
+            )
+    if (size := stored.get("batch_size", run.batch_size)) != run.batch_size:
+        raise ValueError(f"The state dict was saved with batch_size={size}. Pass that to CBO(…).")
     saved = (stored.get("variant") or {"name": None})["name"]
     if saved != (own := run.state.variant and run.state.variant.name):
+        if PointConsensus.__name__ in (saved, own):
+            raise ValueError('The state dict and CBO(…) must agree on batch_size and on noise="isotropic".')
         if Covariance.__name__ in (saved, own):
             raise ValueError(
                 'Either both the state dict and CBO(…) must have noise="covariance", or neither.'
@@ -273,8 +289,10 @@ def pickled(run: Run, groups: Groups) -> dict[str, Any]:
         "distributed": run.distributed,
         "keeps_copies": run.keeps_copies,
         "code": {
-            "variant": None if isinstance(run.variant, Covariance) else run.variant,
+            "variant": None if type(run.variant) in _OWN.values() else run.variant,
             "schedule": run.schedule,
+            "zeta_schedule": run.zeta_schedule,
+            "batch_size": run.batch_size,
             "chooses_count": run.chooses_count,
             "compiles": run.scorer.compiler is not None,
         },
@@ -288,7 +306,9 @@ def unpickled(stored: dict[str, Any], groups: Groups) -> Run:
     """Nothing is checked but the version: the parameters come in the same pickle."""
     _refuse_newer(stored)
     settings = (stored[name] for name in ("seed", "n_particles", "scheme", "distributed"))
-    code = stored.get("code", {}) | ({"variant": Covariance()} if groups[0]["noise"] == "covariance" else {})
+    code = dict(stored.get("code", {}))
+    if code.get("variant") is None and (name := stored.get("variant", {}).get("name")) in _OWN:
+        code["variant"] = _OWN[name]()
     run = Run(*settings, **code)
     run.is_strict, run.keeps_copies = bool(groups[0].get("per_sample")), stored.get("keeps_copies", True)
     run.state = _restored(stored, run)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .. import _internals
+from .._core.bounds import confined
 from .._core.swarm import Swarm
 from .._core.update import redrawn, shortened, updated, weighted_mean
 from .._core.weighting import by_sample_size, with_beta
@@ -54,6 +55,7 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
         with torch.enable_grad():
             return closure()
     _check(run, settings)
+    clamp_weights(settings)
     if run.recorder is None and not isinstance(closure, partial):
         recording = run.scorer.recording(settings, code, settings.may_fine_tune(run))
         first_call: Closure = partial(recording.record, closure, closure)
@@ -125,6 +127,10 @@ def _by_samples(run: Run, settings: Settings, recording: Recording) -> tuple[Sta
     state = followed(run, settings, recording.weights(), settings.in_place)
     can_serve = not settings.is_cheap and copies.can_serve(plan, settings.n_particles)
     if not all(settings.processes.everyone(can_serve)):
+        if settings.bounds:
+            raise NoCredit(
+                "bounds need whole copies of the weights, whose outputs the trace cannot give here"
+            )
         return per_sample.step(run, settings, state, plan, partial(_objective, run, settings))
     credit, outputs = copies.score(run, settings, plan, state.swarm)
     scored = _objective(run, settings, state.swarm, credit.scores, recording, regressed=plan.rows)
@@ -234,6 +240,7 @@ def _finished(
         state = refit.without_unused(state, record.before, scored, settings)
     if recording and scored.sets_weights and not run.asked:
         state = refit.along_with_closure(settings, state, recording)
+    state = _within_bounds(state, settings)
     swarm, described = state.swarm, None
     record.after, record.factor = swarm, state.size.factor if state.size else 1.0
     write = partial(_internals.copy_all, list(settings.params.values()), list(swarm.consensus.values()))
@@ -293,5 +300,15 @@ def followed(run: Run, settings: Settings, weights: list[Tensor], in_place: Any 
     if run.asked and tensors.keys() == state.swarm.shapes.keys():  # The model may hold a particle on trial.
         return state
     if state.variant is None and state.swarm.fits(tensors, settings.ranks, settings.share):
-        return state._replace(swarm=state.swarm.following(tensors, in_place))
-    return refit.refitted(state, settings, tensors)
+        return _within_bounds(state._replace(swarm=state.swarm.following(tensors, in_place)), settings)
+    return _within_bounds(refit.refitted(state, settings, tensors), settings)
+
+
+def _within_bounds(state: State, settings: Settings) -> State:
+    return state._replace(swarm=confined(state.swarm, settings.bounds)) if settings.bounds else state
+
+
+def clamp_weights(settings: Settings) -> None:
+    """They may have been set from outside."""
+    for index, (low, high) in settings.bounds.items():
+        settings.params[index].detach().clamp_(low, high)

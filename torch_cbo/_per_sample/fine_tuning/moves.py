@@ -28,6 +28,7 @@ from .sites import Kind, Site
 from .stages import Stage
 
 _RADIUS = 0.05
+_DIFFERING = 0.125  # The least share of the pairs whose losses should differ.
 _WIDEST = 32.0  # The most that ties can widen it by.
 _STREAM, _HEAD, _PLAIN, _MINOR = 0.25, 0.2, 0.1, 0.025  # The move of each kind of stage.
 _VECTOR = 3  # A factor on that, for a gain or a shift, which follows only the mean of the samples;
@@ -168,9 +169,10 @@ def next_unit(stage: Stage, unit: float, losses: Tensor) -> float:
     if is_smooth and stage.is_head:
         growth = min(max(_HEADS_CURVATURE / _curvature(losses), 0.5), 2) ** 0.5
         return min(max(unit * growth, 1e-4), 1e4)
-    if is_smooth or differing > gaps.numel() / 4:
+    if is_smooth or differing > 2 * _DIFFERING * gaps.numel():
         return max(unit / 1.2, min(unit, 1))
-    return min(unit * 1.2, _WIDEST) if differing < gaps.numel() / 8 else unit
+    growth = min(max(_DIFFERING * gaps.numel() / max(differing, 1), 1), 2)
+    return min(unit * growth, _WIDEST)
 
 
 def _size_of(site: Site) -> Tensor:
