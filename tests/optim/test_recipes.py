@@ -99,7 +99,7 @@ def test_lightning_takes_the_steps_of_a_plain_loop(settings):
     torch.testing.assert_close(flat(module.parameters()), flat(plain.parameters()))
 
 
-@pytest.mark.parametrize("settings", [{"batch_size": 4}, {"noise": "isotropic"}, {"zeta": cooling}], ids=str)
+@pytest.mark.parametrize("settings", [{"batch_size": 4}, {"noise": "isotropic"}, {"zeta": cooling}])
 def test_a_state_dict_needs_its_settings_again(settings):
     model = small_net()
     train(model, optimizer := CBO(model.parameters(), n_particles=8, **settings), [0])

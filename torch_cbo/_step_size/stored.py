@@ -17,7 +17,7 @@ def named(size: StepSize | None) -> Pairs:
     if size is None:
         return []
     numbers = [(name, float(value)) for name, value in zip(_NUMBERS, size, strict=False)]  # type: ignore[arg-type]
-    units = [(f"{_UNIT}{index}", unit) for index, unit in sorted(size.units.items())]
+    units = [(f"{_UNIT}{index}", unit) for index, unit in sorted(size.units.items()) if unit != 1]
     return numbers + [(_LOSS, loss) for loss in size.losses] + units
 
 
