@@ -20,7 +20,7 @@ adapt.TASKS |= SPECIAL
 # For each mechanism: what takes it out, and the task.
 MECHANISMS: dict[str, tuple[Any, str]] = {
     "follow the curvature": (patch.object(rule, "_growth", lambda *_: 1), "targets-1e3"),
-    "trust it less on a rough loss": (patch.object(rule.Statistics, "roughness", 0.0), "error-rate"),
+    "trust it less on a rough loss": (patch.object(rule.Statistics, "roughness", 0.0), "zero-classifier"),
     "do not shrink on a record": (patch.object(rule, "_RECORD", math.inf), "uneven-kinks"),
     "shrink before the first move": (
         patch.object(rule, "_before_first_move", lambda size, _: size._replace(steps=1)),
@@ -30,7 +30,7 @@ MECHANISMS: dict[str, tuple[Any, str]] = {
     "the probe that looks far": (patch.object(rule, "_far", lambda _: 1.0), "stairs"),
     "the probe along the path": (patch.object(rule, "_place_path", lambda *_: None), "sine-300"),
     "the probe of one tensor": (patch.object(rule, "_is_weak", lambda *_: False), "two-scales"),
-    "shorter moves without progress": (patch.object(rule.StepSize, "move", 1.0), "good-model"),
+    "shorter moves without progress": (patch.object(rule.StepSize, "move", 1.0), "good-classifier"),
 }
 
 

@@ -12,7 +12,7 @@ from torch.nn.utils import vector_to_parameters
 
 import digits  # isort: skip
 import recipe  # isort: skip
-from recipe import BETA, LAMBDA, PARTICLE_BATCH, PARTICLES, SAMPLE_BATCH, SIGMA, H  # isort: skip
+from recipe import BETA, LAMBDA, PARTICLE_BATCH, PARTICLES, SAMPLE_BATCH, SIGMA, STILL, H  # isort: skip
 
 EPOCH = 60_000 // SAMPLE_BATCH
 
@@ -25,15 +25,18 @@ def losses_by_hand(swarm: Tensor, x: Tensor, y: Tensor) -> Tensor:
 
 
 def by_hand(model: nn.Module, data: Data, epochs: int) -> None:
-    swarm = torch.randn(PARTICLES, 7850)
+    swarm, consensus = torch.randn(PARTICLES, 7850), torch.zeros(7850)
     for step, (x, y) in enumerate(islice(digits.batches(data[0], SAMPLE_BATCH), epochs * EPOCH)):
         beta, sigma = BETA * 2 ** (step // EPOCH), SIGMA / math.log2(step // EPOCH + 2)
         losses, order = losses_by_hand(swarm, x, y), torch.randperm(PARTICLES).view(-1, PARTICLE_BATCH)
-        consensus, groups = (-beta * losses).softmax(0) @ swarm, swarm[order]
-        gaps = groups - (-beta * losses[order]).softmax(1)[:, None] @ groups
+        best, groups = swarm[losses.argmin()], swarm[order]  # Sums about a particle are exact once all agree.
+        last, consensus = consensus, best + (-beta * losses).softmax(0) @ (swarm - best)
+        gaps = groups - best - (-beta * losses[order]).softmax(1)[:, None] @ (groups - best)
         swarm = (groups - LAMBDA * H * gaps - sigma * math.sqrt(H) * torch.randn_like(gaps) * gaps).flatten(
             0, 1
         )
+        if (consensus - last).norm() < STILL:
+            swarm += sigma * math.sqrt(H) * torch.randn_like(swarm)
     vector_to_parameters(consensus, model.parameters())
 
 

@@ -176,6 +176,25 @@ def _good_network(data: str, **settings: Any) -> Task:
     )
 
 
+def _good_classifier(data: str) -> Task:
+    """It starts at its best, on noisy labels. The result is the error rate's rise, in points."""
+    x, weight = torch.randn(6000, 10), torch.eye(2, 10).requires_grad_()
+    y = (x[:, :2] + 0.5 * torch.randn(6000, 2)).argmax(1)
+
+    def errors(rows: Tensor | slice) -> Tensor:
+        return 100 * (F.linear(x[rows], weight).argmax(1) != y[rows]).float().mean()
+
+    start = errors(slice(None))
+    return Task(
+        [weight],
+        lambda: (torch.randint(6000, (32,)),),
+        errors,
+        lambda: errors(slice(None)) - start,
+        500,
+        {"per_sample": None},
+    )
+
+
 def _routes(data: str, **settings: Any) -> Task:
     (x, costs), held_out = routes.generate(6, int(torch.randint(1000, 2000, ())), 5000, 5000)
     model = nn.Linear(routes.FEATURES, routes.EDGES)
@@ -232,4 +251,5 @@ SPECIAL: dict[str, Callable[[str], Task]] = {
     "good-network": partial(_good_network, n_particles=16),
     "uneven-kinks": partial(_function, function=_uneven_kinks, size=30),
     "two-scales": _two_scales,
+    "good-classifier": _good_classifier,
 }

@@ -1,10 +1,9 @@
 """Fornasier, Klock and Riedl's recipe for MNIST (arXiv 2111.08136), beside our default on the same network.
 
-It has their network, start, scheme, batches and schedules. It departs from their code in three ways:
+It has their network, start, scheme, batches, schedules and renewal of the swarm. It departs in two ways:
 
 - Each batch of particles moves toward its own consensus, and all batches do so at once. They move the whole
   swarm toward one batch's consensus after another, which makes ten moves for each of ours.
-- They add noise when the consensus has stopped moving, and this does not.
 - They run 100 epochs, and this as many as fit into the time.
 """
 
@@ -23,6 +22,7 @@ from torch_cbo import CBO
 
 PARTICLES, PARTICLE_BATCH, SAMPLE_BATCH = 100, 10, 60
 LAMBDA, SIGMA, H, BETA = 1.0, math.sqrt(0.4), 0.1, 50.0
+STILL = 1e-5  # If the consensus moves less, noise is added to all particles.
 
 
 def network() -> nn.Module:
@@ -31,6 +31,15 @@ def network() -> nn.Module:
 
 def recipe(model: nn.Module, steps_per_epoch: int) -> CBO:
     """After epoch e, β doubles and σ is multiplied by log₂(e + 1) / log₂(e + 2)."""
+
+    def zeta(step: int) -> float:
+        return SIGMA * math.sqrt(H) / math.log2(step // steps_per_epoch + 2)
+
+    def renew(*_: object) -> None:
+        if (record := optimizer.diagnostics).consensus_move < STILL:
+            particles = optimizer.particles
+            optimizer.particles = particles + zeta(record.step) * torch.randn_like(particles)
+
     optimizer = CBO(
         model.parameters(),
         lr=0,
@@ -38,10 +47,11 @@ def recipe(model: nn.Module, steps_per_epoch: int) -> CBO:
         batch_size=PARTICLE_BATCH,
         noise="independent",
         gamma=LAMBDA * H,
-        zeta=lambda step: SIGMA * math.sqrt(H) / math.log2(step // steps_per_epoch + 2),
+        zeta=zeta,
         beta=lambda step: BETA * 2.0 ** min(step // steps_per_epoch, 100),
     )
     optimizer.particles = torch.randn_like(optimizer.particles)
+    optimizer.register_step_post_hook(renew)
     return optimizer
 
 
