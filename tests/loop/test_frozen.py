@@ -1,6 +1,7 @@
 """Work that no particle changes is done once a step, and only where that leaves every loss as it is."""
 
 import copy
+import gc
 import sys
 from collections import OrderedDict, namedtuple
 
@@ -213,11 +214,13 @@ def test_the_work_of_a_step_is_in_proportion_to_the_frozen_modules(make, is_whol
         model = nn.Sequential(*([backbone] if is_whole else backbone), nn.Linear(5, 1))
         optimizer = CBO(model.parameters(), n_particles=4)
         optimizer.step(closure := lambda: read(probe(model(x))))
+        gc.disable()  # A collection would run the finalizers of other tests, and those calls would count.
         sys.setprofile(lambda frame, event, _: calls.append(None))
         try:
             optimizer.step(closure)
         finally:
             sys.setprofile(None)
+            gc.enable()
         return len(calls)
 
     few, more, many = map(python_calls, (20, 40, 60))
