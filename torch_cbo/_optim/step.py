@@ -235,7 +235,7 @@ def _finished(
     run: Run, settings: Settings, state: State, record: Record, recording: Recording | None = None
 ) -> Callable[[], None]:
     """Prepares the end of a step. What it returns cannot fail, and may be called twice."""
-    scored, swarm = record.scored, state.swarm
+    scored = record.scored
     if scored.masks or len(scored.reads) < len(settings.params) or {*scored.reads.values()} != {None}:
         state = refit.without_unused(state, record.before, scored, settings)
     if recording and scored.sets_weights and not run.asked:

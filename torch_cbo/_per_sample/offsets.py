@@ -68,7 +68,6 @@ class Offsets:
         count, key = swarm.n_particles // self._halves, (swarm.seed, swarm.steps)
         layers = [layer for layer in turn.layers if layer.rows]
         drawn = draw(layers, count, (*key, _OUTPUTS)) if layers else []
-        self.drawn = dict(zip(layers, drawn, strict=True))  # On the CPU, with a row for each pair.
         self._outputs = {
             layer: part.to(swarm.consensus[layer.weight]) for layer, part in zip(layers, drawn, strict=True)
         }

@@ -125,7 +125,10 @@ class StepSize(NamedTuple):
     def having_seen(self, stats: Statistics) -> "StepSize":
         if not math.isfinite(stats.loss):
             return self
-        return self.after(stats)._replace(losses=(*self.losses[1 - LAGS :], stats.loss))
+        return self.after(stats).with_loss(stats.loss)
+
+    def with_loss(self, loss: float) -> "StepSize":
+        return self._replace(losses=(*self.losses[1 - LAGS :], loss))
 
     def after(self, stats: Statistics) -> "StepSize":
         """Takes in the statistics of a step that moves."""
@@ -161,7 +164,7 @@ def decide(size: StepSize | None, stats: Statistics | None, multiplier: float) -
     else:
         growth = _growth(after := size.after(stats), stats, multiplier)
     pace = 1 if stats.is_too_wide and growth < 1 else min(multiplier, 1) ** 2
-    after = after.times(growth**pace)._replace(losses=(*size.losses[1 - LAGS :], stats.loss))
+    after = after.times(growth**pace).with_loss(stats.loss)
     is_at_bottom = not stats.gains and size.losses[-_MEMORY:].count(stats.loss) == _MEMORY
     return Decision(after, rejects_step=is_at_bottom)
 

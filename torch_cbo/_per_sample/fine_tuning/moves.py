@@ -151,13 +151,12 @@ def _move(stage: Stage, unit: float, radius: float, losses: Tensor) -> float:
 
 def _boost(site: Site, stage: Stage, leader: Site) -> float:
     is_narrow = site.kind is Kind.MATRIX and 16 * site.width**2 < site.value.numel() and not stage.is_head
-    boost = (
-        _BOTTLENECK
-        if is_narrow
-        else _VECTOR
-        if site is leader and site.kind in (Kind.GAIN, Kind.SHIFT)
-        else 1
-    )
+    if is_narrow:
+        boost = _BOTTLENECK
+    elif site is leader and site.kind in (Kind.GAIN, Kind.SHIFT):
+        boost = _VECTOR
+    else:
+        boost = 1
     return boost / math.sqrt(max(len(leader.followers), 1))
 
 

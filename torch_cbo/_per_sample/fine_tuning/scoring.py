@@ -5,7 +5,6 @@ directions, and yet the particles take no more memory than one.
 """
 
 import math
-from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -41,10 +40,9 @@ class Drawn(NamedTuple):
     owner: Tensor  # The sample of each entry of the output. It has size 1 where that stays the same.
 
 
-def following(ops: list[Op], values: Iterable[Value], sites: Iterable[Op] = ()) -> list[Op]:
-    """Keeps the operations of `sites`, and all that follow from those or from `values`."""
-    varying: set[Value | None] = set(values)
-    kept, sites = [], set(sites)
+def _following(ops: list[Op], sites: set[Op]) -> list[Op]:
+    """Keeps the operations of `sites`, and all that follow from those."""
+    kept, varying = [], set[Value | None]()
     for op in ops:
         if op in sites or not varying.isdisjoint(op.inputs):
             kept.append(op)
@@ -57,7 +55,7 @@ class Tail:
 
     def __init__(self, recording: Recording, stage: Stage, known: dict[Any, Samples]) -> None:
         self.stage, self.extension, self.loss, self.reason = stage, Extension(), recording.value, ""
-        self.ops = following(recording.ops, (), [site.op for site in stage.sites])
+        self.ops = _following(recording.ops, {site.op for site in stage.sites})
         if recording.is_vector:
             total = self.extension.apply(aten.sum.default, self.loss)
             self.loss = self.extension.apply(aten.div.Scalar, total, len(recording.loss))
@@ -77,8 +75,8 @@ class Tail:
     def _credit(self) -> None:
         """Where most tokens have a loss, each is a sample, although attention lets it affect later ones."""
         attentions = [op for op in self.ops if op.func is F.scaled_dot_product_attention]
-        sequences = attentions[0].inputs[0].shape[0] if attentions else math.inf
         if attentions:
+            sequences = attentions[0].inputs[0].shape[0]
             with suppress(NoCredit):
                 if self._follow(by_token=True).outputs[0].tensor.count_nonzero() > 2 * sequences:
                     return
