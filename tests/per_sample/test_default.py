@@ -226,7 +226,7 @@ def test_a_simulator_that_gives_a_loss_for_each_sample_is_credited_too():
 @pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("penalty", ["in the loss", "in each loss", "weight_decay"])
 def test_a_penalty_leads_to_the_ridge_solution(penalty, is_large, monkeypatch):
-    monkeypatch.setattr("torch_cbo._optim.step.are_copies_slow", lambda *_: is_large)
+    monkeypatch.setattr("torch_cbo._optim.step.prefers_offsets", lambda *_: is_large)
     x = torch.randn(64, 3) * torch.tensor([1, 3, 0.3])
     model, y = nn.Linear(3, 1, bias=False), x @ torch.tensor([1.0, -2, 3])
     optimizer = CBO(model.parameters(), weight_decay=float(penalty == "weight_decay"))
@@ -259,7 +259,7 @@ def test_a_penalty_with_steps_is_left_to_the_particles():
 
 @pytest.mark.parametrize("is_large", [False, True])
 def test_a_rare_class_of_great_weight_counts_in_full(is_large, monkeypatch):
-    monkeypatch.setattr("torch_cbo._optim.step.are_copies_slow", lambda *_: is_large)
+    monkeypatch.setattr("torch_cbo._optim.step.prefers_offsets", lambda *_: is_large)
     model, x, y = nn.Linear(1, 2), torch.ones(200, 1), (torch.arange(200) < 2).long()
     optimizer, shares = CBO(model.parameters()), []
     for _ in range(60):

@@ -39,7 +39,7 @@ def test_one_graph_serves_new_batches_masks_and_frozen_weights(graphs, settings)
 @pytest.mark.parametrize("norm", [nn.LayerNorm, nn.BatchNorm1d])
 @pytest.mark.parametrize("is_large", [False, True])
 def test_a_run_on_the_graph_equals_a_plain_one(graphs, is_large, norm, monkeypatch):
-    monkeypatch.setattr("torch_cbo._optim.step.are_copies_slow", lambda *_: is_large)
+    monkeypatch.setattr("torch_cbo._optim.step.prefers_offsets", lambda *_: is_large)
     ends = []
     for compiles in (False, True):
         model = nn.Sequential(small_net(), norm(3), nn.Linear(3, 3))

@@ -27,7 +27,7 @@ from .._per_sample.fine_tuning import step as fine_tuning
 from .._per_sample.plan import Plan
 from .._per_sample.report import Report
 from .._per_sample.scoring import in_all
-from .._per_sample.turns import are_copies_slow
+from .._per_sample.turns import prefers_offsets
 from .._step_size import rule as step_size
 from .._trace import reach
 from .._trace.recording import Recording
@@ -123,7 +123,7 @@ def _stepped(run: Run, settings: Settings, recording: Recording) -> tuple[State,
 def _by_samples(run: Run, settings: Settings, recording: Recording) -> tuple[State, Record]:
     plan = in_all(settings.processes, partial(Plan, run, settings, recording))
     if settings.may_be_cheap and not (run.state.swarm.buffers or run.keeps_copies):
-        settings = replace(settings, is_cheap=settings.processes.everyone(are_copies_slow(plan, settings))[0])
+        settings = replace(settings, is_cheap=settings.processes.everyone(prefers_offsets(plan, settings))[0])
     state = followed(run, settings, recording.weights(), settings.in_place)
     can_serve = not settings.is_cheap and copies.can_serve(plan, settings.n_particles)
     if not all(settings.processes.everyone(can_serve)):

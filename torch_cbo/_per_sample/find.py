@@ -56,10 +56,11 @@ def find(settings: Settings, uses: Uses) -> tuple[list[Found], dict[int, str]]:
             is_last=not feeding >> k & 1,
             in_bias=has_bias and is_direct,
             transposed=transposed,
+            is_transformed=matrix.data_ptr() != params[k].data_ptr(),
             slope=slope,
         )
         obstacle = "it is a convolution" if products[0].patches else ""
-        if uses.has_other_use(k, is_transformed=matrix.data_ptr() != params[k].data_ptr()):
+        if uses.has_other_use(k, layer.is_transformed):
             obstacle = obstacle or "it also reaches the loss in another way"
         found.append(Found(layer, products, obstacle))
     return found, reasons

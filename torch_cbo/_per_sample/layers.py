@@ -25,11 +25,11 @@ class Layer:
     is_last: bool
     rate: float = 1.0  # Its lr over the default. The spread and the gain each take the square root.
     factor: float = 1.0  # The step-size rule's. The spread takes all of it, as it would a change of units.
-    adapts: bool = False  # If so its moves start twice as long, since they will shrink.
     rows: int = 1  # How many offsets to its output a particle has; 0 if the offsets go to its weight.
     in_bias: bool = True  # Whether the bias can carry an offset to the output.
     transposed: bool = False  # Whether the parameter is (in, out).
-    slope: float = 1.0  # How fast the weight that the layer applies grows with the parameter.
+    is_transformed: bool = False  # Whether the layer applies a function of the parameter, such as its sign,
+    slope: float = 1.0  # and how fast that grows with the parameter.
     looks_far: bool = False  # Whether some of its offsets are far wider than the others.
 
     @property
@@ -44,11 +44,7 @@ class Layer:
 
     @property
     def gain(self) -> float:
-        return (
-            _GAIN[self.is_last]
-            * (1 + self.adapts if self.rows else _WEIGHT_GAIN * self.signal)
-            * math.sqrt(self.rate)
-        )
+        return _GAIN[self.is_last] * (1 if self.rows else _WEIGHT_GAIN * self.signal) * math.sqrt(self.rate)
 
     @property
     def signal(self) -> float:

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._core.weighting import SHARPNESS, Weights, by_spread, gibbs, spread_of
+from .._core.weighting import SHARPNESS, Weights, by_spread, gibbs, spread_of, with_beta
 from .._loop.loop import Particles
 from .._optim.processes import ProcessGroup
 from .._optim.run import Run
@@ -21,9 +21,8 @@ from .credit import NoCredit, giving_up
 from .plan import Plan
 
 T = TypeVar("T")
-_RELAXATION = 2.5  # The ridge shortens a move. At 3, those on a parabola hardly die down.
-_GAIN = 10.0  # The most, since on a noisy loss the rise says little.
-_STEPPED = 0.6  # Of both, if the loss has steps.
+_RELAXATION = 1.5  # The ridge shortens a move. From 2 on, moves on a parabola would never die down.
+_STEPPED_GAIN = 6.0  # The most if the loss has steps, where the rise says little.
 # β times the spread of one sample's losses, by whether those have steps. Chosen on MNIST's validation split.
 _SHARPEST = {False: 0.5, True: 3.0}
 
@@ -79,14 +78,14 @@ def credited(
     changes = -changes if settings.maximize else changes
     if outputs:  # These are the swarm's own particles.
         changes = step_size.without_probes(changes, run.state.size)
-    if settings.per_sample and settings.beta is None:
-        changes = outliers.limited(changes)
     if settings.per_sample:
-        weights = by_spread(changes) if settings.beta is None else gibbs(changes, settings.beta)
+        changes = outliers.limited(changes) if settings.beta is None else changes
+        weights = with_beta(settings.beta, by_spread)(changes)
         pulls = weights.values - 1 / changes.shape[1]
     else:
         weights, pulls = weighed(changes, bool(run.state.size and run.state.size.has_ties))
-    longest = math.inf if settings.per_sample else _longest(changes, weights.beta)
+    is_fixed = settings.per_sample and not run.state.size
+    longest = math.inf if is_fixed else _longest(changes, weights.beta, settings.mirrored)
     return Credited(scores, changes, own, weights, pulls[own], slopes, samples, longest)
 
 
@@ -104,11 +103,17 @@ def _of_all_processes(
     return torch.cat(parts), slice(sum(counts[: processes.rank]), sum(counts[: processes.rank + 1]))
 
 
-def _longest(changes: Tensor, beta: float) -> float:
-    """The particles' mean loss rises with the curvature, and so shows the gain of Newton's method."""
-    rise = beta * changes.nanmean().item()
-    gain = min(_RELAXATION * 0.5 / rise, _GAIN) if rise > 0 else _GAIN
-    return gain * _STEPPED if 2 * changes.count_nonzero() < changes.numel() else gain
+def _longest(changes: Tensor, beta: float, mirrored: bool) -> float:
+    """The particles' mean loss rises with the curvature, and so shows the gain of Newton's method.
+
+    That binds where all pairs rise alike, as on a parabola, and less where kinks or saddles part them.
+    """
+    rise = changes.nanmean().item()
+    gain = _RELAXATION * 0.5 / (beta * rise) if beta * rise > 0 else math.inf
+    if 2 * changes.count_nonzero() < changes.numel():
+        return min(gain, _STEPPED_GAIN)
+    unevenness = spread_of(changes[:, 0::2] + changes[:, 1::2]) / rise if mirrored and rise else 0
+    return gain * (1 + 2 * unevenness * unevenness)
 
 
 def weighed(changes: Tensor, has_ties: bool) -> tuple[Weights, Tensor]:

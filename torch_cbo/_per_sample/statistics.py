@@ -11,7 +11,7 @@ from .layers import Layer
 
 _LOW, _HIGH = 0.04, 1.0  # The band for the curvature.
 _TIED = 0.3  # Its lower end if losses tie: a choice that no particle makes would never be learnt.
-_ROUGH = 0.3
+_ROUGH = 0.3  # The roughness from which the radius does not grow.
 
 
 def of_samples(
@@ -26,9 +26,9 @@ def of_samples(
     if not settings.mirrored:  # Unrelated particles cannot tell a slope from a bump.
         slope, deviation = slope * math.sqrt(2), min(slope, abs(rise))
     slope, ties = max(slope, abs(rise) / 30) or math.inf, 1 - gaps.count_nonzero().item() / count
-    low = 0 if deviation > _ROUGH * slope else _LOW
-    if size.has_ties and all(layer.is_last for layer in layers):  # Width would ruin hidden units.
-        low = _TIED
+    rise = max(rise, deviation * _LOW / _ROUGH)  # Bumps show that the offsets are not too narrow either.
+    is_last = all(layer.is_last for layer in layers)  # Width would ruin hidden units.
+    low = _TIED if size.has_ties and is_last else _LOW
     loss = -own if settings.maximize else own
     gains = samples.min().item() < 0
     return Statistics(loss, rise, slope, deviation, ties, ties == 1, gains, band=(low, _HIGH))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from .._core.swarm import product
 from .._optim.settings import Settings
 from .find import applied_weight
 from .layers import Layer
@@ -18,6 +19,7 @@ from .regression import least_change, toward_levels
 from .scoring import Credited
 
 Changes = list[tuple[int, Tensor]]
+_LAGGING = 0.9  # A slope below which the applied weights follow only a part of their change.
 
 
 def changed(consensus: dict[int, Tensor], changes: Changes, share: float = 1) -> dict[int, Tensor]:
@@ -41,7 +43,7 @@ def fitted(
     own = []
     for layer, mean in means.items():
         index, weight = layer.weight, None
-        if layer.is_last and layer.slope != 1:
+        if layer.is_transformed and layer.is_last:
             weight = applied_weight(settings.params[index], plan.products[index][0])[0]
         own.append((layer, weight, plan.inputs[index].flatten(0, 1), mean.flatten(0, 1), credit.slopes))
     everyones, changes = settings.processes.of_all_data(own), Changes()
@@ -59,7 +61,10 @@ def fitted(
         longest = credit.longest / layer.gain if layer.gain else 1
         change = least_change(layer, inputs, wanted * layer.gain, current, slope, longest)
         change, bias = change.tensor_split([inputs.shape[1]], 1)
-        change = change if layer.weight_scale == 1 else change * layer.weight_scale
+        if layer.slope < _LAGGING:  # The bias must not make up for a change that never comes.
+            withheld = 1 - layer.slope * layer.weight_scale
+            bias = bias + withheld * product(change, inputs.nanmean(0, keepdim=True).T).nan_to_num_(0, 0, 0)
+            change = change * layer.weight_scale
         if applied[0] is not None:
             change += toward_levels(layer, layer.matrix(consensus[index]), applied[0].to(change), len(inputs))
         changes += zip(layer.tensors, (change.T if layer.transposed else change, bias), strict=False)
