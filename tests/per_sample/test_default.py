@@ -366,3 +366,20 @@ def test_whole_copies_move_by_the_papers_update_toward_the_samples_consensus():
     assert (
         record.best_loss <= record.weighted_loss < record.mean_loss and 1 < record.effective_sample_size < 100
     )
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_no_step_is_taken_while_a_few_particles_dwarf_the_rest(is_large, monkeypatch):
+    monkeypatch.setattr("torch_cbo._optim.step.prefers_offsets", lambda *_: is_large)
+    model, x = nn.Sequential(nn.Linear(4, 32), nn.Linear(32, 32), nn.Linear(32, 1)), torch.randn(64, 4)
+    optimizer, before = CBO(model.parameters()), model(x)
+    optimizer.step(lambda: (30 * model(x)).exp().mean())
+    assert torch.equal(model(x), before) and optimizer.diagnostics.factor == 0.5
+
+
+def test_a_loss_that_explodes_for_a_few_particles_does_not_stall_the_run():
+    model = nn.Sequential(nn.Linear(4, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, 1))
+    x, optimizer = torch.randn(64, 4), CBO(model.parameters())
+    counts = (3 * (x[:, :1] + x[:, 1:2].abs()).abs()).round()
+    losses = [optimizer.step(lambda: F.poisson_nll_loss(model(x), counts)) for _ in range(90)]
+    assert losses[-1] < F.poisson_nll_loss(counts, counts, log_input=False) + 0.3

@@ -148,12 +148,12 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_layer_trains_per_sample(kind):
-    (x, y), accuracies = task(), []
-    for _ in range(4 if kind == "scaled sign" else 1):  # Single runs of it end between 81% and 97%.
-        optimizer = fit(model := KINDS[kind](), x, y, 90 if kind == "recurrent" else 80)
-        accuracies.append(accuracy(model, x, y))
+    model, (x, y) = KINDS[kind](), task()
+    # With 32 particles, runs of the scaled sign end anywhere between 81% and 97%.
+    count = 100 if kind == "scaled sign" else 32
+    optimizer = fit(model, x, y, 90 if kind == "recurrent" else 80, n_particles=count)
     assert ways(optimizer) == {"per sample"}
-    assert torch.stack(accuracies).mean() > (0.7 if kind in ("ternary", "straight-through") else 0.9)
+    assert accuracy(model, x, y) > (0.7 if kind in ("ternary", "straight-through") else 0.9)
 
 
 def test_the_weights_of_a_binary_last_layer_stop_flipping():

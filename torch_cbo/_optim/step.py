@@ -156,7 +156,11 @@ def with_losses(run: Run, settings: Settings, losses: Tensor) -> None:
 
 
 def _moved(
-    run: Run, settings: Settings, state: State, score: Score, layers: Callable[[], dict[int, Tensor]] = dict
+    run: Run,
+    settings: Settings,
+    state: State,
+    score: Score,
+    layers: Callable[[], dict[int, Tensor]] | None = None,
 ) -> tuple[State, Record]:
     """`layers` gives the tensors whose consensus comes from each sample's."""
     swarm, size = state.swarm, state.size
@@ -168,8 +172,11 @@ def _moved(
         swarm, variant, weights = written_out.moved(state, settings, scored, score)
         return state._replace(swarm=swarm, variant=variant), Record(scored, weights, state.swarm, settings)
 
-    weights = with_beta(settings.beta, by_sample_size)(step_size.without_probes(scored.objective, size))
+    losses = step_size.without_probes(scored.objective, size)
+    weights = with_beta(settings.beta, by_sample_size)(losses)
     size, stats = step_size.read_probes(swarm, scored.objective, size, settings)
+    if stats and layers:
+        stats = step_size.with_explosions(stats, losses)
     size, rejects_step = step_size.decide(size, stats, settings.multiplier(size))
     if rejects_step:
         swarm = redrawn(swarm, swarm.buffer_consensus, settings.rule(size, at_start=True))
@@ -177,7 +184,7 @@ def _moved(
         consensus = weighted_mean(
             swarm, weights.values, guard, settings.processes.total if settings.is_split else list
         )
-        for index, tensor in layers().items():
+        for index, tensor in layers().items() if layers else ():
             swarm.changed({}, consensus).consensus[index].copy_(tensor)
         rule = settings.rule(size)
         if size and guard:  # The old gaps could carry the whole swarm out of where the loss is finite.

@@ -13,6 +13,7 @@ from .layers import Layer
 from .products import Product, Uses
 
 _RISES = 0.5  # The correlation with the parameter, from which a transformed weight is taken to follow it.
+_STRAIGHT = 0.999  # The square of that correlation, from which it counts as a mere multiple.
 
 
 class Found(NamedTuple):
@@ -34,7 +35,7 @@ def find(settings: Settings, uses: Uses) -> tuple[list[Found], dict[int, str]]:
         if any(applied_weight(params[k], product)[1] != transposed for product in products[1:]):
             reasons[indices[k]] = "it is applied both as it is and transposed"
             continue
-        if (slope := _slope(params[k].T if transposed else params[k], matrix)) is None:
+        if (fit := _fit(params[k].T if transposed else params[k], matrix)) is None:
             reasons[indices[k]] = "the weight that its layer applies does not rise with it"
             continue
         is_direct = bias is not None and all(
@@ -47,7 +48,7 @@ def find(settings: Settings, uses: Uses) -> tuple[list[Found], dict[int, str]]:
             and settings.move_together(indices[k], indices[bias])
             and params[bias].shape[-1:] == (params[bias].numel(),) == matrix.shape[:1]
             and not uses.has_other_use(bias, not is_direct)
-            and _slope(params[bias], cast(Value, products[0].bias).tensor) is not None
+            and _fit(params[bias], cast(Value, products[0].bias).tensor) is not None
         )
         layer = Layer(
             weight=indices[k],
@@ -56,11 +57,11 @@ def find(settings: Settings, uses: Uses) -> tuple[list[Found], dict[int, str]]:
             is_last=not feeding >> k & 1,
             in_bias=has_bias and is_direct,
             transposed=transposed,
-            is_transformed=matrix.data_ptr() != params[k].data_ptr(),
-            slope=slope,
+            bends=fit.bends,
+            slope=fit.slope,
         )
         obstacle = "it is a convolution" if products[0].patches else ""
-        if uses.has_other_use(k, layer.is_transformed):
+        if uses.has_other_use(k, is_transformed=matrix.data_ptr() != params[k].data_ptr()):
             obstacle = obstacle or "it also reaches the loss in another way"
         found.append(Found(layer, products, obstacle))
     return found, reasons
@@ -75,15 +76,21 @@ def applied_weight(param: Tensor, product: Product) -> tuple[Tensor, bool]:
     return matrix, (matrix.stride(0) < matrix.stride(1)) != (param.stride(0) < param.stride(1))
 
 
-def _slope(param: Tensor, applied: Tensor) -> float | None:
-    """Finds how fast the applied values grow with the parameter's: None if they do not, and 1 if unclear."""
+class _Fit(NamedTuple):
+    slope: float = 1.0
+    bends: bool = False
+
+
+def _fit(param: Tensor, applied: Tensor) -> _Fit | None:
+    """Finds how the applied values grow with the parameter's. It gives None if they do not."""
     if applied.data_ptr() == param.data_ptr():
-        return 1.0
+        return _Fit()
     x, y = (tensor.detach().reshape(-1).float() for tensor in (param, applied))
     x, centered = x - x.mean(), y - y.mean()
     xx, xy, yy = torch.stack([x @ x, x @ centered, centered @ centered]).tolist()
     if not 0 < xx * yy < math.inf:
-        return 1.0
+        return _Fit()
+    bends = xy * xy < _STRAIGHT * xx * yy
     if 0 < xy < _RISES * math.sqrt(xx * yy):  # Where pruning or a threshold leaves 0, the others decide.
         xx = float((x * (y != 0)) @ x)
-    return yy / xy if xy > 0 and xy >= _RISES * math.sqrt(xx * yy) else None
+    return _Fit(yy / xy, bends) if xy > 0 and xy >= _RISES * math.sqrt(xx * yy) else None

@@ -28,8 +28,8 @@ class Layer:
     rows: int = 1  # How many offsets to its output a particle has; 0 if the offsets go to its weight.
     in_bias: bool = True  # Whether the bias can carry an offset to the output.
     transposed: bool = False  # Whether the parameter is (in, out).
-    is_transformed: bool = False  # Whether the layer applies a function of the parameter, such as its sign,
-    slope: float = 1.0  # and how fast that grows with the parameter.
+    slope: float = 1.0  # How fast the weight that the layer applies grows with the parameter,
+    bends: bool = False  # and whether that is far from linear, as a sign is.
     looks_far: bool = False  # Whether some of its offsets are far wider than the others.
 
     @property

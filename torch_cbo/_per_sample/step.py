@@ -14,7 +14,7 @@ from .._core.weighting import by_sample_size, gibbs, with_beta
 from .._optim import pooling
 from .._optim.run import Record, Run, Scored, State
 from .._optim.settings import Settings
-from .._step_size.rule import decide
+from .._step_size.rule import decide, with_explosions
 from .layers import Layer, Turn, guess
 from .offsets import Offsets
 from .plan import Plan, scaled
@@ -48,6 +48,7 @@ def step(
     size, stats, moving = state.size, None, [layer for layer in turn.layers if layer.rows]
     if size and (moving or not plan.rows):  # The other turns would only blur the statistics.
         stats = of_samples(credit.changes, float(plan.recording.own_loss.nanmean()), moving, size, settings)
+        stats = with_explosions(stats, scored.objective)
     # The offsets of a layer's output go by the square root of lr.
     size, rejects_step = processes.everyone(decide(size, stats, math.sqrt(settings.multiplier(size))))[0]
     if rejects_step:

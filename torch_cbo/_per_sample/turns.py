@@ -34,10 +34,10 @@ def _work(plan: Plan, n_particles: int, cheap: list[int], costly: list[int]) -> 
 def prefers_offsets(plan: Plan, settings: Settings) -> bool:
     """Tells whether whole copies of the weights would take much longer than offsets to the outputs.
 
-    Copies also mislead if a layer transforms its weight: signs that flip at random make a weaker layer on
+    Copies also mislead if a layer bends its weight: signs that flip at random make a weaker layer on
     average, and the samples would be fitted to that one.
     """
-    if any(layer.rows and layer.is_transformed for layer in plan.layers):
+    if any(layer.rows and layer.bends for layer in plan.layers):
         return True
     whole = _work(plan, settings.n_particles, [], list(settings.params))
     return whole > _COPIES * _work(plan, settings.n_particles, list(plan.rows), [])

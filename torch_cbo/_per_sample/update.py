@@ -43,7 +43,7 @@ def fitted(
     own = []
     for layer, mean in means.items():
         index, weight = layer.weight, None
-        if layer.is_transformed and layer.is_last:
+        if layer.bends and layer.is_last:
             weight = applied_weight(settings.params[index], plan.products[index][0])[0]
         own.append((layer, weight, plan.inputs[index].flatten(0, 1), mean.flatten(0, 1), credit.slopes))
     everyones, changes = settings.processes.of_all_data(own), Changes()

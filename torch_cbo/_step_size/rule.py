@@ -48,6 +48,7 @@ _NEW_MOVE = 0.3  # The length that a move adds to a path of length 1.
 _WIDER = 8.0  # A tensor's probe, in radii.
 _WIDEST = 0.1  # The radius that a tensor may earn, as a share of its root mean square.
 _ROUNDING = 1e-6  # A smaller share of the loss is no change.
+_SKEW = 0.4  # Interquartile ranges, by which the mean loss may exceed the median.
 _ROUNDS = 4  # In which the tensors get a probe at every step. Later it is one step in so many.
 
 
@@ -61,7 +62,7 @@ class Statistics(NamedTuple):
     ties: float = 0.0  # The share of the losses that the particles do not change.
     is_flat: bool = False  # Whether too few of them change to show a way.
     gains: bool = True  # Whether any particle is better than the centre.
-    all_fail: bool = False  # Whether some have no finite loss, and all others are worse.
+    all_fail: bool = False  # Whether some have no usable loss, and the others show no way.
     is_blank: bool = False  # Whether the weights are far smaller than the radius, and so no model to harm.
     band: tuple[float, float] = 0.0, math.inf  # For the curvature.
 
@@ -255,6 +256,18 @@ def read_probes(
     if alone and not stats.ties and _is_weak(alone, swarm, int(size.probed), stats):
         size = _widened(size, swarm, settings)
     return size, stats
+
+
+def with_explosions(stats: Statistics, losses: Tensor) -> Statistics:
+    """Counts it as a failure if a few losses dwarf the rest, as those of an exponential do.
+
+    They would hide the curvature, and decide every sample's mean. Few losses are given more room for chance.
+    """
+    if len(finite := list(filter(math.isfinite, losses.tolist()))) < 2 or stats.ties > 0.25:
+        return stats
+    low, middle, high = statistics.quantiles(finite)
+    allowed = (_SKEW + 2 / math.sqrt(len(finite))) * (high - low)
+    return stats._replace(all_fail=True) if statistics.fmean(finite) - middle > allowed > 0 else stats
 
 
 def _statistics(pairs: list[Pair], at_center: Pair, swarm: Swarm, size: StepSize) -> Statistics:
