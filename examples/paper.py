@@ -1,4 +1,4 @@
-"""Draw the results of Ha, Jin and Kim, measured against predicted."""
+"""Draw the results of Ha, Jin and Kim, measured against predicted; a swarm; and a run's diagnostics."""
 
 import argparse
 from pathlib import Path
@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch_cbo import minimize, theory
+from torch_cbo import CBO, minimize, plot, theory
 from torch_cbo.schemes import Euler, Exponential, PredictorCorrector, Scheme
 
 MODELS = {"A: Euler": Euler, "B: PredictorCorrector": PredictorCorrector, "C: Exponential": Exponential}
@@ -81,11 +81,32 @@ def error() -> Figure:
     return figure
 
 
+def rastrigin(x: Tensor) -> Tensor:
+    return ((x - 1).square() + 3 - 3 * torch.cos(2 * torch.pi * x)).sum()
+
+
+def diagnostics() -> Figure:
+    point = torch.zeros(200, dtype=torch.float64, requires_grad=True)
+    optimizer, records = CBO([point], lr=0, beta=5, scheme=Euler(lam=1, sigma=0.7, h=0.1), seed=0), []
+    for _ in range(50):
+        optimizer.step(lambda: rastrigin(point + 0.2))
+        records.append(optimizer.diagnostics)
+    return plot.diagnostics(records)
+
+
+def animate_swarm(path: Path) -> None:
+    box = [-3, -3], [3, 3]
+    run = minimize(rastrigin, box, n_particles=50, gamma=0.15, zeta=0.6, max_evals=1400, history=True, seed=0)
+    plot.animate(rastrigin, box, run).save(path, writer="pillow", dpi=70)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=".", help="folder for the pictures")
     out = parser.parse_args().out
     out.mkdir(parents=True, exist_ok=True)
-    for draw in (decay, stability, error):
+    for draw in (decay, stability, error, diagnostics):
         draw().savefig(path := out / f"{draw.__name__}.png")
         print(f"Wrote {path}")
+    animate_swarm(path := out / "swarm.gif")
+    print(f"Wrote {path}")

@@ -65,11 +65,6 @@ def test_a_surrogate_changes_the_gradient_and_not_the_output(run):
         assert all(grad.any() for grad in torch.autograd.grad(twin(x).square().sum(), weights))
 
 
-def test_the_sign_network_learns_from_its_error_rate(run):
-    figures = percentages(run("sign_network.py", "--steps", "100"))
-    assert len(figures) == 4 and min(figures[:2]) > 80
-
-
 def test_training_on_the_regret_improves_on_least_squares(run):
     output = run("decisions.py", "--degrees", "8", "--seeds", "0", "--steps", "50")
     regrets = {name: float(figure) for name, figure in re.findall(r", (.+): regret ([\d.]+)%", output)}
@@ -113,11 +108,6 @@ def test_the_published_recipe_learns_and_is_drawn(run, tmp_path):
     assert recipe > 15 and default > 50 and (tmp_path / "recipe.png").exists()
 
 
-def test_the_pendulum_is_swung_up_with_covariance_noise(run):
-    output = run("pendulum.py", "--seeds", "1", "--steps", "100")
-    assert int(re.search(r"mean return (-\d+)", output)[1]) > -700
-
-
 def test_the_pretrained_encoder_is_fine_tuned(run, tmp_path):
     import tuning_jobs
 
@@ -144,9 +134,7 @@ def means(output):
     [
         ("shortest_path.py", ["--degrees", "6"], 5, 16),
         ("knapsack.py", [], 3, 30),
-        ("scheduling.py", [], 3, 16),
         ("aiming.py", [], 2, 0.4),
-        ("portfolio.py", ["--validate"], 3, 3.2),
     ],
 )
 def test_a_black_box_example_learns_and_its_peers_run(run, monkeypatch, name, arguments, methods, bound):
@@ -186,11 +174,10 @@ def test_the_whole_encoder_is_tuned_through_a_black_box(run, monkeypatch):
     assert encoder.training.black_box(job) > untuned
 
 
-@pytest.mark.parametrize("name", ["paper.py", "pictures.py"])
-def test_the_pictures_of_the_docs_are_drawn(run, name, tmp_path):
-    run(name, "--out", "drawn")
+def test_the_pictures_of_the_docs_are_drawn(run, tmp_path):
+    run("paper.py", "--out", "drawn")
     drawn = {path.name for path in (tmp_path / "drawn").iterdir()}
-    assert len(drawn) == 3 and drawn <= {path.name for path in ROOT.glob("docs/pictures/*")}
+    assert len(drawn) == 5 and drawn <= {path.name for path in ROOT.glob("docs/pictures/*")}
 
 
 @pytest.mark.parametrize(

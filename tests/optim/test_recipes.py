@@ -175,3 +175,17 @@ def test_particles_outside_the_bounds_cannot_be_assigned():
     optimizer = CBO([torch.zeros(2, requires_grad=True)], n_particles=4, bounds=(0, 1))
     with pytest.raises(ValueError, match="bounds"):
         optimizer.particles = torch.full((4, 2), 2.0)
+
+
+def test_weights_that_were_set_outside_the_bounds_are_clamped_before_an_accumulated_batch():
+    class Straying(Classifier):
+        def on_train_start(self):
+            next(self.parameters()).data.fill_(3)
+
+        def training_step(self, batch, index):
+            largest.append(next(self.parameters()).detach().abs().max())
+            return super().training_step(batch, index)
+
+    largest = []
+    trainer(accumulate_grad_batches=2).fit(Straying(bounds=(-0.5, 0.5)), loader())
+    assert max(largest) == 0.5

@@ -155,7 +155,7 @@ class CBO(Optimizer):
         largest = max(float(group["lr"]) for group in self.param_groups)
         if is_wanted(adapt, has_lr, largest, n, method is not None):
             run.state = run.state._replace(size=StepSize(largest))
-        step.clamp_weights(self._read())
+        self._read().clamp_weights()
 
     def _read(self) -> Settings:
         run = self._run
@@ -229,7 +229,7 @@ class CBO(Optimizer):
             size = size._replace(lr=max(size.lr, float(param_group["lr"])))
             self._run.state = self._run.state._replace(size=size)
         if len(self.param_groups) > 1:
-            step.clamp_weights(self._read())
+            self._read().clamp_weights()
         self._mark_state()
 
     @never_compiled
@@ -268,7 +268,7 @@ class CBO(Optimizer):
     def particles(self) -> Tensor:
         """A copy of the swarm, (N, d): the trainable tensors in order, each flattened. It can be assigned."""
         current = step.current(self._run, settings := self._read_shown())
-        has_offsets = settings.per_sample or (current.layers and not self._run.asked)
+        has_offsets = settings.per_sample or (current.layers is not None and not self._run.asked)
         return (per_sample_step.particles(current, settings) if has_offsets else current.swarm).particles()
 
     @particles.setter

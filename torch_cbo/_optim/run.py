@@ -12,6 +12,7 @@ from .._core.weighting import Weights, gibbs
 from .._methods.covariance import Covariance
 from .._methods.points import PointConsensus, PointMethod
 from .._methods.variant import method_of
+from .._per_sample.samples import KnownSamples
 from .._step_size.rule import StepSize
 from .._trace.scorer import Scorer
 from ..diagnostics import Diagnostics, _Motion
@@ -128,8 +129,7 @@ class Run:
         self.recorder: Callable[[], Any] | None = None  # A weak reference to a Trainer's, if there is one.
         self.is_strict: bool | None = None  # Whether per_sample is True. The first check fixes it.
         self.keeps_copies = False  # Whether a new swarm must be of whole copies.
-        self.samples: list[Any] = []  # What is known of the samples in recent traces.
-        self.tails: dict[Any, Any] = {}  # The same, in fine-tuning.
+        self.samples = KnownSamples()
         self.settings: Settings | None = None  # The last that were read,
         self.checked: Any = None  # the values last checked,
         self.code: Any = None  # the code of the last closure,

@@ -219,6 +219,11 @@ class Settings:
         is_shared, keeps_gaps = self.noise == "shared", self.rank is None
         return Rule(self.scheme, is_shared, self.mirrored, keeps_gaps, self.ranks, exploration, move)
 
+    def clamp_weights(self) -> None:
+        """They may have been set from outside."""
+        for index, (low, high) in self.bounds.items():
+            self.params[index].detach().clamp_(low, high)
+
     def move_together(self, weight: int, bias: int | None) -> bool:
         """Tells whether a bias trains along with a weight. It does not if just one has an lr of 0."""
         return bias in self.lr and bool(self.lr[bias]) == bool(self.lr[weight])

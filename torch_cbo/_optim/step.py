@@ -55,7 +55,7 @@ def with_closure(run: Run, settings: Settings, closure: Any) -> Any:
         with torch.enable_grad():
             return closure()
     _check(run, settings)
-    clamp_weights(settings)
+    settings.clamp_weights()
     if run.recorder is None and not isinstance(closure, partial):
         recording = run.scorer.recording(settings, code, settings.may_fine_tune(run))
         first_call: Closure = partial(recording.record, closure, closure)
@@ -313,9 +313,3 @@ def followed(run: Run, settings: Settings, weights: list[Tensor], in_place: Any 
 
 def _within_bounds(state: State, settings: Settings) -> State:
     return state._replace(swarm=confined(state.swarm, settings.bounds)) if settings.bounds else state
-
-
-def clamp_weights(settings: Settings) -> None:
-    """They may have been set from outside."""
-    for index, (low, high) in settings.bounds.items():
-        settings.params[index].detach().clamp_(low, high)

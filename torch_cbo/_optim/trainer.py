@@ -110,6 +110,7 @@ class _Recorder(_Shadow):
         batches, position = self.module.trainer.accumulate_grad_batches, self._position()
         if self._recording is None or (position[1] % batches == 0 and position != self._batch):
             given, code = settings(), getattr(type(self.module).training_step, "__code__", None)
+            given.clamp_weights()
             self._recording = run.scorer.recording(given, code, given.may_fine_tune(run))
             self._losses = []
             self._recording.join = partial(_join, given.per_sample, batches, self._losses)

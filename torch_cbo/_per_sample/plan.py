@@ -14,18 +14,16 @@ from .._optim.settings import DEFAULT_LR, Settings
 from .._step_size.rule import StepSize
 from .._trace.program import Edit
 from .._trace.recording import Recording
-from .._trace.trace import constant, form_of, leading_to
+from .._trace.trace import constant, leading_to
 from . import coupling, credit, rows
 from .credit import Credits, NoCredit, giving_up
 from .find import Found, find
 from .layers import Layer
 from .products import Uses
-from .samples import Samples, find_samples
-from .terms import Extension
+from .samples import Samples
+from .terms import Extension, with_one_loss
 
 _CHECK, _SIGNS = -2, -5  # In the keys of random numbers.
-_REMEMBERED = 8  # Forms of traces.
-aten = torch.ops.aten
 
 _NO_LAYER = "the closure runs no linear layer on a weight that this optimizer trains"
 _NO_USE = "no layer has outputs that the samples can choose for themselves"
@@ -79,7 +77,7 @@ class Plan:
             if not recording.is_vector:
                 raise
             self._from_shapes()
-        if not self.rows and not (settings.per_sample and self.layers):
+        if not (self.layers or (settings.per_sample and self.products)):
             raise NoCredit("; ".join([_NO_USE, *dict.fromkeys(self.reasons.values())]))
 
     def generator(self, purpose: int) -> torch.Generator:
@@ -90,13 +88,8 @@ class Plan:
         recording, is_strict = self.recording, self._settings.per_sample
         if reason := recording.obstacle():
             raise NoCredit(f"the closure needs the loop, since {reason}")
-        if recording.is_vector:
-            total = Extension()
-            self._loss = total.apply(
-                aten.div.Scalar, total.apply(aten.sum.default, self._loss), len(recording.loss)
-            )
-            self._ops = self._ops + total.ops
-        samples, ops = self._samples(), self._ops
+        ops, self._loss = with_one_loss(self._ops, recording)
+        self._ops, samples = ops, self._run.samples.of(ops, recording.trace.inputs, self.uses.calls)
         credit.check(ops, samples, self._loss, self.uses.calls)
         if is_strict and (samples.has_batch_norm or not _has_a_loss_each(samples, len(recording.ops))):
             raise NoCredit(_COUPLED)
@@ -117,20 +110,13 @@ class Plan:
             ops, samples, self._loss, early, added, self.extension, len(self._settings.share)
         )
 
-    def _samples(self) -> Samples:
-        form, known = form_of(self._ops, self.recording.trace.inputs), self._run.samples
-        if (samples := next((samples for other, samples in known if other == form), None)) is None:
-            samples = find_samples(self._ops, self.uses.calls)
-            if not samples.has_read_values:
-                known[:] = [(form, samples), *known[: _REMEMBERED - 1]]
-        return samples
-
     def _from_shapes(self) -> None:
         recording, self.credits, self.signs = self.recording, None, None
         self.uses = Uses(recording.ops, recording.trace.inputs, recording.value, recording.tracer.exits)
         counts = [0 if part.loss is None else len(part.loss) for part in recording.parts]
         # A short batch may have as many samples as a layer has rows of some other kind.
-        unrelated = {layer.weight for layer in self._run.state.layers or () if not layer.rows}
+        last = self._run.state.layers
+        unrelated = set() if last is None else self.positions.keys() - {layer.weight for layer in last}
         for is_inner, left_out in ((False, set()), (True, set()), (False, unrelated)):
             self._settle(coupling.guessed(self._ops, self.uses.calls, counts, is_inner), left_out)
             if self._stays_apart():
@@ -140,7 +126,7 @@ class Plan:
     def _stays_apart(self) -> bool:
         generator, recording, blocks = self.generator(_CHECK), self.recording, {}
         has_offsets = torch.randperm(self.count, generator=generator, device="cpu") < self.count // 2
-        for layer in (layer for layer in self.layers if layer.rows):
+        for layer in self.layers:
             like = self._settings.params[layer.weight]
             offsets = torch.randn(1, layer.rows, layer.width, generator=generator, device="cpu")
             offsets = offsets.to(like.device, working_dtype(like)) * layer.output_scale
@@ -168,8 +154,7 @@ class Plan:
             if index in (left_out or ()) or not all(product.op in owners for product in products):
                 obstacle = obstacle or "its rows do not belong each to one sample's loss"
             if obstacle:
-                self.reasons[index] = obstacle
-                layers.append(replace(layer, rows=0))
+                self.reasons |= dict.fromkeys(layer.tensors, obstacle)
                 continue
             if index not in samples.arranged:
                 samples.arranged[index] = rows.arranged(
@@ -214,7 +199,7 @@ class Plan:
 
     def penalty_slopes(self) -> dict[int, Tensor]:
         """Gives the slope of a penalty in the loss, by each tensor of a layer that has one."""
-        indices = [i for layer in self.layers if layer.rows for i in layer.tensors]
+        indices = [i for layer in self.layers for i in layer.tensors]
         indices = [index for index in indices if self._penalised >> self.positions[index] & 1]
         values = [self.recording.trace.inputs[self.positions[index]] for index in indices]
         activations = self.uses.origins.activations

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from .._trace.kernels import RECURRENT, general
 from .._trace.program import call
-from .._trace.trace import Op, Value, assembled, values_in, without_repeats
+from .._trace.trace import Op, Value, assembled, form_of, values_in, without_repeats
 from .products import Product
 from .terms import MATRIX_PRODUCTS, is_sum
 
+_REMEMBERED = 128
 _MOVES = {"cat", "stack", "flip", "roll", "repeat", "index", "index_select", "index_put", "index_put_"}
 _PAIRINGS = {*MATRIX_PRODUCTS, "baddbmm", "scaled_dot_product_attention", "_cdist_forward", "_euclidean_dist"}
 
@@ -42,10 +43,31 @@ class Samples:
     arranged: dict[int, Any] = field(default_factory=dict)  # A cache for `rows.py`.
 
 
-def find_samples(
-    ops: list[Op], products: dict[Op, Product], sites: Mapping[Op, int] = {}, by_token: bool = False
-) -> Samples:
-    """`sites` have the dimension of their channels. `by_token` takes attention to keep its queries apart."""
+class KnownSamples:
+    """Finds the samples once for each form of trace. Each length of a sequence has its own form."""
+
+    def __init__(self) -> None:
+        self._known: dict[Any, Samples] = {}
+
+    def of(
+        self,
+        ops: list[Op],
+        inputs: list[Value],
+        products: dict[Op, Product],
+        sites: Mapping[Op, int] = {},
+        by_token: bool = False,
+    ) -> Samples:
+        """`sites` have the dimension of their channels. With `by_token`, attention keeps queries apart."""
+        if (key := (hash(repr(form_of(ops, inputs))), len(sites), by_token)) in self._known:
+            return self._known[key]
+        if len(self._known) >= _REMEMBERED:
+            self._known.clear()
+        if not (samples := _found(ops, products, sites, by_token)).has_read_values:
+            self._known[key] = samples
+        return samples
+
+
+def _found(ops: list[Op], products: dict[Op, Product], sites: Mapping[Op, int], by_token: bool) -> Samples:
     follower, samples = _Follower(by_token), Samples(0, {})
     needed = {value for op in ops for value in op.inputs}.union(ops[-1].outputs)
     for position, op in enumerate(ops):

@@ -32,7 +32,6 @@ class Credited(NamedTuple):
 
     scores: Scores  # Of the particles held, with one loss each.
     changes: Tensor  # Of what is minimised; NaN where a loss is not finite.
-    own: slice  # The samples of this process.
     weights: Weights
     pulls: Tensor  # Of this process's samples: their weights, less equal ones.
     slopes: dict[int, Tensor]  # Of the penalties in the loss.
@@ -86,7 +85,7 @@ def credited(
         weights, pulls = weighed(changes, bool(run.state.size and run.state.size.has_ties))
     is_fixed = settings.per_sample and not run.state.size
     longest = math.inf if is_fixed else _longest(changes, weights.beta, settings.mirrored)
-    return Credited(scores, changes, own, weights, pulls[own], slopes, samples, longest)
+    return Credited(scores, changes, weights, pulls[own], slopes, samples, longest)
 
 
 def _of_all_processes(

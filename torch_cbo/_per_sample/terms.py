@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._calling import widened
 from .._trace.program import call
+from .._trace.recording import Recording
 from .._trace.trace import Op, Value, constant, values_in
 
 MATRIX_PRODUCTS = "product", "matmul", "__matmul__", "mm", "bmm", "mv", "dot"
@@ -58,6 +59,16 @@ class Extension:
 
     def repeat(self, op: Op, stand_ins: dict[Value, Value]) -> list[Any]:
         return self.add(with_inputs(op, stand_ins))
+
+
+def with_one_loss(ops: list[Op], recording: Recording) -> tuple[list[Op], Value]:
+    """Gives the operations and their loss. If the closure gave one for each sample, it adds their mean."""
+    if not recording.is_vector:
+        return ops, recording.value
+    added = Extension()
+    total = added.apply(torch.ops.aten.sum.default, recording.value)
+    mean = added.apply(torch.ops.aten.div.Scalar, total, len(recording.loss))
+    return ops + added.ops, mean
 
 
 def with_inputs(op: Op, stand_ins: dict[Value, Value]) -> Op:

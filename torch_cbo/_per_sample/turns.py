@@ -1,11 +1,11 @@
 """What particles cost, by the sizes in a trace and never by timings: their form, and who moves in a step."""
 
+from typing import NamedTuple
+
 from .._optim.settings import Settings
-from . import rows
-from .layers import Turn
+from .layers import Layer
 from .plan import Plan
 
-_ROWS = -4  # In the key of random numbers.
 # Work is counted in bytes written.
 _PRODUCT = 8  # Multiplications in a matrix product that take as long as writing a byte.
 _FIXED = 2**24  # What a step costs whatever its size.
@@ -37,35 +37,34 @@ def prefers_offsets(plan: Plan, settings: Settings) -> bool:
     Copies also mislead if a layer bends its weight: signs that flip at random make a weaker layer on
     average, and the samples would be fitted to that one.
     """
-    if any(layer.rows and layer.bends for layer in plan.layers):
+    if any(layer.bends for layer in plan.layers):
         return True
     whole = _work(plan, settings.n_particles, [], list(settings.params))
     return whole > _COPIES * _work(plan, settings.n_particles, list(plan.rows), [])
+
+
+class Turn(NamedTuple):
+    """The tensors in which the particles differ in one step."""
+
+    layers: list[Layer]
+    others: list[int]  # They move as an ordinary swarm,
+    period: int  # in one step of so many.
 
 
 def turn_of(plan: Plan, settings: Settings, steps: int) -> Turn:
     in_layers = {index for layer in plan.layers for index in layer.tensors}
     others = [index for index in settings.params if index not in in_layers]
     period = _period(plan, settings.n_particles, others)
-    is_costly = steps % period == period - 1
-    layers = [layer for layer in plan.layers if period == 1 or bool(layer.rows) != is_costly]
-    inputs = {
-        layer.weight: rows.some(plan.products[layer.weight], plan.generator(_ROWS))
-        for layer in layers
-        if not layer.rows
-    }
-    return Turn(layers, others if is_costly else [], inputs, period)
+    if period == 1:
+        return Turn(plan.layers, others, period)
+    return Turn([], others, period) if steps % period == period - 1 else Turn(plan.layers, [], period)
 
 
-def _period(plan: Plan, n_particles: int, others: list[int]) -> int:
-    """One step in so many is for the tensors whose particles cost most, so that they get half the time.
-
-    They get less if they learn less. With a period of 1, all tensors move in every step.
-    """
-    cheap, signals = list(plan.rows), {layer.weight: layer.signal for layer in plan.layers if not layer.rows}
-    if not (cheap and (costly := [*others, *signals])):
+def _period(plan: Plan, n_particles: int, costly: list[int]) -> int:
+    """One step in so many is for the `costly` tensors, so that they get half the time."""
+    if not ((cheap := list(plan.rows)) and costly):
         return 1
     little, much = _work(plan, n_particles, cheap, []), _work(plan, n_particles, [], costly)
     if _work(plan, n_particles, cheap, costly) <= _TOGETHER * little:
         return 1
-    return min(1 + max(round(much / little / max(signals.values(), default=1)), 1), _LONGEST)
+    return min(1 + max(round(much / little), 1), _LONGEST)

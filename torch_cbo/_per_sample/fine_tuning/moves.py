@@ -68,7 +68,7 @@ class Trial:
         return changes.nan_to_num_(math.nan, math.nan, math.nan) * (-1 if self.settings.maximize else 1)
 
     def of_sites(self, stage: Stage, unit: float, generator: torch.Generator) -> Tried:
-        tail = scoring.Tail(self.recording, stage, self.run.tails)
+        tail = scoring.Tail(self.recording, stage, self.run.samples)
         drawn, radius = tail.draw(generator), _RADIUS * unit / len(stage.sites) ** 0.25
         sizes = {each: _size_of(each) for site in drawn for each in (site, *site.followers)}
         radii = {site: radius * sizes[site] for site in drawn}

@@ -7,7 +7,7 @@ directions, and yet the particles take no more memory than one.
 import math
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -19,16 +19,14 @@ from ..._trace import kernels
 from ..._trace.program import Edit, Program
 from ..._trace.recording import Recording
 from ..._trace.scorer import Scorer
-from ..._trace.trace import Op, Value, constant, form_of, leading_to
+from ..._trace.trace import Op, Value, constant, leading_to
 from .. import credit
 from ..credit import Credits, NoCredit, giving_up
-from ..samples import Samples, find_samples
-from ..terms import Extension
+from ..samples import KnownSamples
+from ..terms import Extension, with_one_loss
 from .sites import Kind, Site
 from .stages import Stage
 
-aten = torch.ops.aten
-_REMEMBERED = 128  # Forms of traces. Each length of a sequence has its own.
 _MEMORY_BYTES = 2**25
 
 
@@ -53,17 +51,13 @@ def _following(ops: list[Op], sites: set[Op]) -> list[Op]:
 class Tail:
     """The trace from a stage's sites on. If it does not show the samples, all are credited alike."""
 
-    def __init__(self, recording: Recording, stage: Stage, known: dict[Any, Samples]) -> None:
-        self.stage, self.extension, self.loss, self.reason = stage, Extension(), recording.value, ""
-        self.ops = _following(recording.ops, {site.op for site in stage.sites})
-        if recording.is_vector:
-            total = self.extension.apply(aten.sum.default, self.loss)
-            self.loss = self.extension.apply(aten.div.Scalar, total, len(recording.loss))
-            self.ops, self.extension = self.ops + self.extension.ops, Extension()
+    def __init__(self, recording: Recording, stage: Stage, known: KnownSamples) -> None:
+        self.stage, self.extension, self.reason, self._known = stage, Extension(), "", known
+        ops = _following(recording.ops, {site.op for site in stage.sites})
+        self.ops, self.loss = with_one_loss(ops, recording)
         largest = max(value.nbytes for op in self.ops for value in op.outputs if value)
         self._tidy = _process.return_freed_memory if largest > _MEMORY_BYTES // 2 else _process.nothing
         self._tidy()
-        self._known, self._form = known, hash(repr(form_of(self.ops, [])))
         self.credits: Credits | None = None
         try:
             giving_up(self._credit)
@@ -84,14 +78,7 @@ class Tail:
 
     def _follow(self, by_token: bool) -> Credits:
         seeds = {site.op: site.dim for site in self.stage.sites}
-        if (key := (self._form, len(seeds), by_token)) in self._known:
-            self.samples = self._known[key]
-        else:
-            self.samples = find_samples(self.ops, {}, seeds, by_token)
-            if len(self._known) >= _REMEMBERED:
-                self._known.clear()
-            if not self.samples.has_read_values:
-                self._known[key] = self.samples
+        self.samples = self._known.of(self.ops, [], {}, seeds, by_token)
         credit.check(self.ops, self.samples, self.loss, seeds)
         early, self.extension = set(leading_to(self.ops, [s.output for s in self.stage.sites])), Extension()
         self.credits = Credits(
