@@ -1,5 +1,6 @@
 """What particles cost, by the sizes in a trace and never by timings: their form, and who moves in a step."""
 
+import math
 from typing import NamedTuple
 
 from .._optim.settings import Settings
@@ -61,10 +62,16 @@ def turn_of(plan: Plan, settings: Settings, steps: int) -> Turn:
 
 
 def _period(plan: Plan, n_particles: int, costly: list[int]) -> int:
-    """One step in so many is for the `costly` tensors, so that they get half the time."""
+    """One step in so many is for the `costly` tensors, so that they get half the time.
+
+    They get less if they have few of the weights, as the filters before a wide linear layer do.
+    """
     if not ((cheap := list(plan.rows)) and costly):
         return 1
     little, much = _work(plan, n_particles, cheap, []), _work(plan, n_particles, [], costly)
     if _work(plan, n_particles, cheap, costly) <= _TOGETHER * little:
         return 1
-    return min(1 + max(round(much / little), 1), _LONGEST)
+    inputs = plan.recording.trace.inputs
+    many, few = (sum(inputs[plan.positions[index]].numel() for index in each) for each in (cheap, costly))
+    rarity = math.sqrt(max(many / max(few, 1), 1))
+    return min(1 + max(round(rarity * much / little), 1), _LONGEST)
