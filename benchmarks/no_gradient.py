@@ -1,4 +1,4 @@
-"""Networks with no gradient on MNIST: per_sample=True beside PolyStep and a surrogate gradient."""
+"""Networks with no gradient on MNIST: the default beside PolyStep and a surrogate gradient."""
 
 import statistics
 from collections.abc import Callable, Iterator
@@ -82,13 +82,6 @@ POLYSTEP: dict[str, dict[str, Any]] = {
     "hard-experts": {**WIDE, "size": 256},
 }
 SHARED = {"floor": 0.02, "smoothing": 0.1}  # By ours and the surrogate gradient.
-OURS = {"per_sample": True, "n_particles": 64, **SHARED}
-# Where 64 particles end more than a point behind the surrogate gradient. Chosen on the validation split.
-LARGER: dict[str, dict[str, Any]] = {
-    "binary-activations": {"n_particles": 256},
-    "hard-experts": {"n_particles": 256, "lr": 0.2},
-    "argmax-attention": {"n_particles": 256},
-}
 STEPS = 3000  # Of our long run, and of the surrogate gradient's.
 
 
@@ -100,24 +93,20 @@ def summary(runs: list[tuple[float, int, float]]) -> str:
 
 def rows() -> Iterator[list[str]]:
     data = mnist(args.data, args.validate)
-    train("int8", cbo, data, steps=2, **OURS)  # The first optimizer in a process pays for torch's imports.
+    train("int8", cbo, data, steps=2, **SHARED)  # The first optimizer in a process pays for torch's imports.
 
     def runs(name: str, method: Callable[..., Trainer], **settings: Any) -> list[tuple[float, int, float]]:
         return [train(name, method, data, seed, **settings)[0] for seed in args.seeds]
 
     for name in args.networks:
         theirs = runs(name, polystep, seconds=args.seconds, floor=0, free_set_up=True, **POLYSTEP[name])
-        short, long = runs(name, cbo, seconds=args.seconds / 10, **OURS), runs(name, cbo, steps=STEPS, **OURS)
+        short, long = (
+            runs(name, cbo, seconds=args.seconds / 10, **SHARED),
+            runs(name, cbo, steps=STEPS, **SHARED),
+        )
         lr = 1e-3 if name == "binary-weights" else 3e-3  # The best of 0.001, 0.003 and 0.01.
         adam = runs(f"{name}, surrogate", peers.adam, steps=STEPS, lr=lr, **SHARED)
         yield [name, *map(summary, (theirs, short, long, adam))]
-
-
-def larger_rows() -> Iterator[list[str]]:
-    data = mnist(args.data, args.validate)
-    for name in filter(args.networks.__contains__, LARGER):
-        runs = (train(name, cbo, data, seed, steps=STEPS, **OURS | LARGER[name])[0] for seed in args.seeds)
-        yield [name, str(LARGER[name]), ", ".join(f"{run[2]:.2f}%" for run in runs)]
 
 
 if __name__ == "__main__":
@@ -125,9 +114,5 @@ if __name__ == "__main__":
     arguments.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
     arguments.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     arguments.add_argument("--seconds", type=float, default=20, help="for PolyStep")
-    arguments.add_argument("--larger", action="store_true", help="run only our larger swarms")
     args = arguments.parse_args()
-    if args.larger:
-        table(["network", "settings", "accuracy, by seed"], larger_rows())
-    else:
-        table(["network", "PolyStep", "torch_cbo, in a tenth of its time", "torch_cbo", "surrogate"], rows())
+    table(["network", "PolyStep", "torch_cbo, in a tenth of its time", "torch_cbo", "surrogate"], rows())
