@@ -23,6 +23,7 @@ from .plan import Plan
 T = TypeVar("T")
 _RELAXATION = 1.5  # The ridge shortens a move. From 2 on, moves on a parabola would never die down.
 _STEPPED_GAIN = 6.0  # The most if the loss has steps, where the rise says little.
+_RISING = -0.2  # A trend of the loss, below which no move is bold.
 # β times the spread of one sample's losses, by whether those have steps. Chosen on MNIST's validation split.
 _SHARPEST = {False: 0.5, True: 3.0}
 
@@ -74,17 +75,17 @@ def credited(
         scores = scores._replace(losses=scores.losses.nan_to_num(math.nan, math.nan, math.nan).nanmean(1))
     if processes.size > 1:
         changes, own = _of_all_processes(processes, changes, is_mean_of_means=credits is not None)
-    changes = -changes if settings.maximize else changes
+    changes, size = -changes if settings.maximize else changes, run.state.size
     if outputs:  # These are the swarm's own particles.
-        changes = step_size.without_probes(changes, run.state.size)
+        changes = step_size.without_probes(changes, size)
     if settings.per_sample:
         changes = outliers.limited(changes) if settings.beta is None else changes
         weights = with_beta(settings.beta, by_spread)(changes)
         pulls = weights.values - 1 / changes.shape[1]
     else:
-        weights, pulls = weighed(changes, bool(run.state.size and run.state.size.has_ties))
-    is_fixed = settings.per_sample and not run.state.size
-    longest = math.inf if is_fixed else _longest(changes, weights.beta, settings.mirrored)
+        weights, pulls = weighed(changes, bool(size and size.has_ties))
+    is_bold = settings.mirrored and not (size and size.trend < _RISING)
+    longest = math.inf if settings.per_sample and not size else _longest(changes, weights.beta, is_bold)
     return Credited(scores, changes, weights, pulls[own], slopes, samples, longest)
 
 
@@ -102,16 +103,17 @@ def _of_all_processes(
     return torch.cat(parts), slice(sum(counts[: processes.rank]), sum(counts[: processes.rank + 1]))
 
 
-def _longest(changes: Tensor, beta: float, mirrored: bool) -> float:
+def _longest(changes: Tensor, beta: float, is_bold: bool) -> float:
     """The particles' mean loss rises with the curvature, and so shows the gain of Newton's method.
 
-    That binds where all pairs rise alike, as on a parabola, and less where kinks or saddles part them.
+    That binds where all pairs rise alike, as on a parabola. A bold move goes further if kinks or saddles
+    part them.
     """
     rise = changes.nanmean().item()
     gain = _RELAXATION * 0.5 / (beta * rise) if beta * rise > 0 else math.inf
     if 2 * changes.count_nonzero() < changes.numel():
         return min(gain, _STEPPED_GAIN)
-    unevenness = spread_of(changes[:, 0::2] + changes[:, 1::2]) / rise if mirrored and rise else 0
+    unevenness = spread_of(changes[:, 0::2] + changes[:, 1::2]) / rise if is_bold and rise else 0
     return gain * (1 + 2 * unevenness * unevenness)
 
 
