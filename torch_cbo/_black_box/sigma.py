@@ -1,4 +1,4 @@
-"""The rules that set σ from the losses, and each entry's unit from z. docs/contributing.md explains them.
+"""The rules that set σ from the losses, and each entry's unit from z.
 
 Nothing here depends on the scale of z, or on the scale, the level or the sign of the loss.
 """
