@@ -383,3 +383,11 @@ def test_a_loss_that_explodes_for_a_few_particles_does_not_stall_the_run():
     counts = (3 * (x[:, :1] + x[:, 1:2].abs()).abs()).round()
     losses = [optimizer.step(lambda: F.poisson_nll_loss(model(x), counts)) for _ in range(90)]
     assert losses[-1] < F.poisson_nll_loss(counts, counts, log_input=False) + 0.3
+
+
+def test_a_wide_network_with_layer_norms_keeps_learning():
+    layers = [part for k in (10, 400) for part in (nn.Linear(k, 400), nn.LayerNorm(400), nn.GELU())]
+    model, x = nn.Sequential(*layers, nn.Linear(400, 3)), torch.randn(32, 10)
+    y, optimizer = (x[:, :3].abs() + x[:, 3:6]).argmax(1), CBO(model.parameters())
+    losses = [optimizer.step(lambda: F.cross_entropy(model(x), y)) for _ in range(20)]
+    assert losses[-1] < 0.1

@@ -57,7 +57,7 @@ def consensus(
             calls.append(torch.sum(added.mul_(pulls[:, owner, None].to(like)), 0, out=own))
         (mean,) = settings.processes.total([rows.by_sample(calls)])
         if layer.rate:  # The particles' spread has lr in it already.
-            plain = replace(layer, rate=1)
+            plain = replace(layer, rate=1, adapts=False)
             means[plain] = rows.mean(mean) if mean.shape[1] > layer.rows else mean
     sizes = settings.rule(size).exploration
     return changed(swarm.consensus, fitted(plan, settings, credit, swarm.consensus, means, sizes))

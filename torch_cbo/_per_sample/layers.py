@@ -22,6 +22,7 @@ class Layer:
     is_last: bool
     rate: float = 1.0  # Its lr over the default. The spread and the gain each take the square root.
     factor: float = 1.0  # The step-size rule's. The spread takes all of it, as it would a change of units.
+    adapts: bool = False  # If so its gain is doubled, since a line search cuts the move back.
     rows: int = 1  # How many offsets to its output a particle has.
     in_bias: bool = True  # Whether the bias can carry an offset to the output.
     transposed: bool = False  # Whether the parameter is (in, out).
@@ -39,7 +40,7 @@ class Layer:
 
     @property
     def gain(self) -> float:
-        return _GAIN[self.is_last] * math.sqrt(self.rate)
+        return _GAIN[self.is_last] * (1 + self.adapts) * math.sqrt(self.rate)
 
     @property
     def output_scale(self) -> float:

@@ -46,6 +46,7 @@ def scaled(layers: list[Layer], settings: Settings, size: StepSize | None) -> li
             bias=layer.bias if settings.move_together(layer.weight, layer.bias) else None,
             rate=settings.lr[layer.weight] / DEFAULT_LR,
             factor=size.factor if size else 1.0,
+            adapts=size is not None and not settings.per_sample,
             looks_far=layer.is_last and bool(size and size.has_ties),
         )
         for layer in layers

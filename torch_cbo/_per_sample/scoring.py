@@ -21,9 +21,9 @@ from .credit import NoCredit, giving_up
 from .plan import Plan
 
 T = TypeVar("T")
-_RELAXATION = 1.5  # The ridge shortens a move. From 2 on, moves on a parabola would never die down.
-_STEPPED_GAIN = 6.0  # The most if the loss has steps, where the rise says little.
-_RISING = -0.2  # A trend of the loss, below which no move is bold.
+_RELAXATION = 1.9  # The ridge shortens a move. From 2 on, moves on a parabola would never die down.
+_GAIN = 10.0  # The most, since on a noisy loss the rise says little.
+_STEPPED = 0.6  # Of both, if the loss has steps.
 # β times the spread of one sample's losses, by whether those have steps. Chosen on MNIST's validation split.
 _SHARPEST = {False: 0.5, True: 3.0}
 
@@ -84,8 +84,7 @@ def credited(
         pulls = weights.values - 1 / changes.shape[1]
     else:
         weights, pulls = weighed(changes, bool(size and size.has_ties))
-    is_bold = settings.mirrored and not (size and size.trend < _RISING)
-    longest = math.inf if settings.per_sample and not size else _longest(changes, weights.beta, is_bold)
+    longest = math.inf if settings.per_sample and not size else _longest(changes, weights.beta, settings)
     return Credited(scores, changes, weights, pulls[own], slopes, samples, longest)
 
 
@@ -103,17 +102,18 @@ def _of_all_processes(
     return torch.cat(parts), slice(sum(counts[: processes.rank]), sum(counts[: processes.rank + 1]))
 
 
-def _longest(changes: Tensor, beta: float, is_bold: bool) -> float:
+def _longest(changes: Tensor, beta: float, settings: Settings) -> float:
     """The particles' mean loss rises with the curvature, and so shows the gain of Newton's method.
 
-    That binds where all pairs rise alike, as on a parabola. A bold move goes further if kinks or saddles
-    part them.
+    With per_sample=True, that binds only as far as all pairs rise alike, as they do on a parabola.
     """
     rise = changes.nanmean().item()
     gain = _RELAXATION * 0.5 / (beta * rise) if beta * rise > 0 else math.inf
     if 2 * changes.count_nonzero() < changes.numel():
-        return min(gain, _STEPPED_GAIN)
-    unevenness = spread_of(changes[:, 0::2] + changes[:, 1::2]) / rise if is_bold and rise else 0
+        return _STEPPED * min(gain, _GAIN)
+    if not settings.per_sample:
+        return min(gain, _GAIN)
+    unevenness = spread_of(changes[:, 0::2] + changes[:, 1::2]) / rise if settings.mirrored and rise else 0
     return gain * (1 + 2 * unevenness * unevenness)
 
 

@@ -12,6 +12,7 @@ _PRODUCT = 8  # Multiplications in a matrix product that take as long as writing
 _FIXED = 2**24  # What a step costs whatever its size.
 _TOGETHER = 1.5  # If a step with all tensors costs at most so many cheap ones, it is worth that.
 _COPIES = 2.0  # The same for whole copies.
+_MOST_COPIED = 2**15  # Weights of linear layers.
 _LONGEST = 256  # Steps from one turn to the next.
 
 
@@ -32,13 +33,17 @@ def _work(plan: Plan, n_particles: int, cheap: list[int], costly: list[int]) -> 
     return _FIXED + written + products / _PRODUCT
 
 
+def _count(plan: Plan, indices: list[int]) -> int:
+    return sum(plan.recording.trace.inputs[plan.positions[index]].numel() for index in indices)
+
+
 def prefers_offsets(plan: Plan, settings: Settings) -> bool:
     """Tells whether whole copies of the weights would take much longer than offsets to the outputs.
 
-    Copies also mislead if a layer bends its weight: signs that flip at random make a weaker layer on
-    average, and the samples would be fitted to that one.
+    Copies also mislead where they make a much weaker layer on average, since the samples are fitted to that
+    one. So it is with signs that flip at random, and with the summed noise of very many weights.
     """
-    if any(layer.bends for layer in plan.layers):
+    if any(layer.bends for layer in plan.layers) or _count(plan, list(plan.rows)) > _MOST_COPIED:
         return True
     whole = _work(plan, settings.n_particles, [], list(settings.params))
     return whole > _COPIES * _work(plan, settings.n_particles, list(plan.rows), [])
@@ -71,7 +76,5 @@ def _period(plan: Plan, n_particles: int, costly: list[int]) -> int:
     little, much = _work(plan, n_particles, cheap, []), _work(plan, n_particles, [], costly)
     if _work(plan, n_particles, cheap, costly) <= _TOGETHER * little:
         return 1
-    inputs = plan.recording.trace.inputs
-    many, few = (sum(inputs[plan.positions[index]].numel() for index in each) for each in (cheap, costly))
-    rarity = math.sqrt(max(many / max(few, 1), 1))
+    rarity = math.sqrt(max(_count(plan, cheap) / max(_count(plan, costly), 1), 1))
     return min(1 + max(round(rarity * much / little), 1), _LONGEST)
