@@ -42,6 +42,7 @@ _PATIENCE = 40  # Steps with no progress, after which the move has fallen by √
 _FASTEST_GROWTH, _FASTEST_FALL = 4.0, 0.7  # Of the radius, in one step.
 _RECORD = 0.02  # A gain that counts, as a share of the rise,
 _RECORD_GROWTH = 1.1  # and the growth that it earns.
+_EVEN = 0.25  # At a kink all pairs rise alike: their deviation is below this share of the rise.
 _SMOOTH = 0.3  # The roughness below which the loss is close to a parabola.
 _CLIP = 30  # Of the curvature, which is infinite at a minimum.
 _NEW_MOVE = 0.3  # The length that a move adds to a path of length 1.
@@ -185,10 +186,11 @@ def _growth(size: StepSize, stats: Statistics, multiplier: float) -> float:
     low, high = (end * multiplier for end in stats.band)
     trust = 1 / (1 + size.roughness**2 * min(size.steps - 1, 2 * _MEMORY) / 4)
     if stats.is_blank and size.factor < _ROUGH_FACTOR:  # A narrow swarm would settle in the nearest hollow.
-        return min(_FASTEST_GROWTH, _ROUGH_FACTOR / size.factor)
+        return _ROUGH_FACTOR / size.factor
     if stats.curvature > high:
         # Weights that sit at a kink keep the curvature high, however far the others have to go.
-        if stats.loss + _RECORD * stats.rise < min(size.losses, default=-math.inf):
+        is_record = stats.loss + _RECORD * stats.rise < min(size.losses, default=-math.inf)
+        if is_record and stats.deviation < _EVEN * stats.rise:
             return _RECORD_GROWTH if stats.is_too_wide else 1
         return max(high / stats.curvature, _FASTEST_FALL) ** (trust**0.5 if stats.is_too_wide else trust)
     is_clear = size.steps < _EARLY or (
