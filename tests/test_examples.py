@@ -87,7 +87,7 @@ def test_the_routes_regret_and_its_surrogate_are_the_papers(run):
 
 
 def test_the_returns_of_the_control_example_do_not_depend_on_its_processes(run):
-    arguments = "control.py", "--tasks", "Hopper-v5", "--seeds", "0", "--episodes", "48", "--processes"
+    arguments = "control.py", "--tasks", "Hopper-v5", "--seeds", "0", "--episodes", "64", "--processes"
     output = run(*arguments, "2")
     returns = re.findall(r"mean return (\d+)", output)
     assert len(returns) == len(set(returns)) == 4 and output == run(*arguments, "1")

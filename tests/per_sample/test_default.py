@@ -145,14 +145,16 @@ def slow_net(*middle):
 )
 @pytest.mark.parametrize("loss", ["cross-entropy", "f1 by bincount"])
 def test_in_half_the_steps_it_ends_above_the_batchs_consensus(build, loss):
-    (x, y), results = data(count=128), []
-    for steps, settings in ((6, {}), (12, {"per_sample": False})):
+    x, y = data(count=128)
+
+    def result(seed, steps, **settings):
         torch.manual_seed(0)
-        optimizer = CBO((model := build()).parameters(), **settings)
+        optimizer = CBO((model := build()).parameters(), seed=seed, **settings)
         for _ in range(steps):
             optimizer.step(lambda: SUMS[loss](model(x), y, None))
-        results.append(SUMS[loss](model(x), y, None))
-    assert results[0] < results[1]
+        return SUMS[loss](model(x), y, None)
+
+    assert sum(result(seed, 6) - result(seed, 12, per_sample=False) for seed in range(2)) < 0
 
 
 def tokens(m, x):

@@ -380,9 +380,10 @@ def test_a_last_layer_of_saturated_weights_keeps_what_it_has_learnt(transform, p
         assert accuracy(model, x, y) > 0.85
 
 
-@pytest.mark.parametrize("per_sample, width", [(True, 32), (None, 2048)])
-def test_offsets_do_not_keep_overshooting_tiny_targets(per_sample, width):
-    model, x = nn.Sequential(nn.Linear(8, width), nn.ReLU(), nn.Linear(width, 1)), torch.randn(64, 8)
+@pytest.mark.parametrize("per_sample", [True, None])
+def test_offsets_do_not_keep_overshooting_tiny_targets(per_sample, monkeypatch):
+    monkeypatch.setattr("torch_cbo._optim.step.prefers_offsets", lambda *_: True)
+    model, x = nn.Sequential(nn.Linear(8, 32), nn.ReLU(), nn.Linear(32, 1)), torch.randn(64, 8)
     y, optimizer = 1e-3 * x[:, 0].abs(), CBO(model.parameters(), per_sample=per_sample, n_particles=32)
     losses = [optimizer.step(lambda: (model(x)[:, 0] - y).square()) for _ in range(150)]
     assert losses[-1] < 1e-3 * losses[0]

@@ -332,3 +332,10 @@ def test_groups_and_particles_may_be_added_and_set_in_mid_run():
     optimizer.particles = optimizer.particles + torch.randn(16, 13)
     factors(optimizer, lambda: (a - 5).square().sum() + (b + 100).square().sum(), 250)
     torch.testing.assert_close(flat([a, b]), torch.tensor([5.0] * 10 + [-100] * 3), atol=0.01, rtol=0)
+
+
+def test_a_rough_loss_from_weights_of_zero_gets_its_wide_radius_in_one_step():
+    point = torch.zeros(16, requires_grad=True)
+    optimizer = CBO([point], n_particles=16)
+    optimizer.step(lambda: (300 * point + torch.arange(16)).sum().sin() + point.sum())
+    assert optimizer.diagnostics.factor == 16

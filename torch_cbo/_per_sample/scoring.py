@@ -23,7 +23,7 @@ from .plan import Plan
 T = TypeVar("T")
 _RELAXATION = 1.9  # The ridge shortens a move. From 2 on, moves on a parabola would never die down.
 _GAIN = 10.0  # The most, since on a noisy loss the rise says little.
-_STEPPED = 0.6  # Of both, if the loss has steps.
+_STEPPED, _STEPPED_GAIN = 0.8, 6.0  # If the loss has steps: a share of that move, and the most.
 # β times the spread of one sample's losses, by whether those have steps. Chosen on MNIST's validation split.
 _SHARPEST = {False: 0.5, True: 3.0}
 
@@ -110,7 +110,7 @@ def _longest(changes: Tensor, beta: float, settings: Settings) -> float:
     rise = changes.nanmean().item()
     gain = _RELAXATION * 0.5 / (beta * rise) if beta * rise > 0 else math.inf
     if 2 * changes.count_nonzero() < changes.numel():
-        return _STEPPED * min(gain, _GAIN)
+        return min(_STEPPED * gain, _STEPPED_GAIN)
     if not settings.per_sample:
         return min(gain, _GAIN)
     unevenness = spread_of(changes[:, 0::2] + changes[:, 1::2]) / rise if settings.mirrored and rise else 0

@@ -42,7 +42,7 @@ _PATIENCE = 40  # Steps with no progress, after which the move has fallen by √
 _FASTEST_GROWTH, _FASTEST_FALL = 4.0, 0.7  # Of the radius, in one step.
 _RECORD = 0.02  # A gain that counts, as a share of the rise,
 _RECORD_GROWTH = 1.1  # and the growth that it earns.
-_EVEN = 0.25  # At a kink all pairs rise alike: their deviation is below this share of the rise.
+_EVEN = 0.25  # The share of the rise, below which the deviation of the pairs is small.
 _SMOOTH = 0.3  # The roughness below which the loss is close to a parabola.
 _CLIP = 30  # Of the curvature, which is infinite at a minimum.
 _NEW_MOVE = 0.3  # The length that a move adds to a path of length 1.
@@ -65,6 +65,7 @@ class Statistics(NamedTuple):
     gains: bool = True  # Whether any particle is better than the centre.
     all_fail: bool = False  # Whether some have no usable loss, and the others show no way.
     is_blank: bool = False  # Whether the weights are far smaller than the radius, and so no model to harm.
+    is_even: bool = True  # Whether all pairs rise alike, as at a kink, or there are no pairs to show it.
     band: tuple[float, float] = 0.0, math.inf  # For the curvature.
 
     @property
@@ -189,8 +190,7 @@ def _growth(size: StepSize, stats: Statistics, multiplier: float) -> float:
         return _ROUGH_FACTOR / size.factor
     if stats.curvature > high:
         # Weights that sit at a kink keep the curvature high, however far the others have to go.
-        is_record = stats.loss + _RECORD * stats.rise < min(size.losses, default=-math.inf)
-        if is_record and stats.deviation < _EVEN * stats.rise:
+        if stats.is_even and stats.loss + _RECORD * stats.rise < min(size.losses, default=-math.inf):
             return _RECORD_GROWTH if stats.is_too_wide else 1
         return max(high / stats.curvature, _FASTEST_FALL) ** (trust**0.5 if stats.is_too_wide else trust)
     is_clear = size.steps < _EARLY or (
@@ -294,8 +294,8 @@ def _statistics(pairs: list[Pair], at_center: Pair, swarm: Swarm, size: StepSize
     target = min(swarm.n_particles / 100, 1) ** 0.25 * (1 + repeats * (4 * size.learning - 0.6))
     target *= 1 if is_paired else 0.7
     target += min(noise / slope, 2)
-    gains = min(finite) < center
-    return Statistics(center, rise, slope, deviation, ties, ties > 0.5, gains, band=(target, target))
+    stats = Statistics(center, rise, slope, deviation, ties, ties > 0.5, min(finite) < center)
+    return stats._replace(is_even=not is_paired or deviation < _EVEN * rise, band=(target, target))
 
 
 def _is_weak(pair: Pair, swarm: Swarm, index: int, stats: Statistics) -> bool:
