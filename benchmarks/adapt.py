@@ -1,12 +1,8 @@
-"""The default step size with no scheduler, against the best fixed lr with a cosine schedule, on unlike tasks.
-
-With --default, it compares the default with per_sample=False instead, in equal time.
-"""
+"""The default step size with no scheduler, against the best fixed lr on a cosine schedule."""
 
 import json
 import math
 import statistics
-import time
 import warnings
 from contextlib import suppress
 from functools import partial
@@ -79,41 +75,13 @@ def row(name: str, data: str, seeds: list[int], cache: Path | None) -> list[str]
     return [name, f"{start:.3g}", *cells, share]
 
 
-@torch.no_grad()
-def in_equal_time(name: str, data: str, seed: int) -> list[float]:
-    """Gives the result at the start, the default's, that of per_sample=False, and the default's steps."""
-    tasks, optimizers, seconds, steps = [], [], [0.0, 0.0], [0, 0]
-    for per_sample in (None, False):
-        torch.manual_seed(seed)
-        tasks.append(task := TASKS[name](data))
-        optimizers.append(CBO(task.params, seed=seed, **task.settings | {"per_sample": per_sample}))
-    start = float(task.held_out())
-    while steps[1] < task.steps:
-        k, began = int(seconds[1] <= seconds[0]), time.perf_counter()  # The one that is behind goes on.
-        with suppress(FloatingPointError):
-            optimizers[k].step(partial(lambda *batch: tasks[k].loss(*batch).mean(), *tasks[k].batch()))
-        seconds[k] += time.perf_counter() - began if steps[k] else 1e-9  # The first pays for imports.
-        steps[k] += 1
-    return [start, *(float(task.held_out()) for task in tasks), steps[0] / steps[1]]
-
-
-def default_row(name: str, data: str, seeds: list[int]) -> list[str]:
-    *results, steps = map(statistics.fmean, zip(*(in_equal_time(name, data, s) for s in seeds), strict=True))
-    return [name, *(f"{result:.4g}" for result in results), f"{steps:.0%}"]
-
-
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     options.add_argument("--seeds", type=int, nargs="+", default=list(range(100, 110)))
     options.add_argument("--cache", type=Path, help="a JSON file that keeps the results of fixed lrs")
-    options.add_argument("--default", action="store_true", help="compare it with per_sample=False")
     args = options.parse_args()
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "CBO's loss has not fallen")
-    if args.default:
-        header = ["task", "start", "default", "per_sample=False", "the default's share of its steps"]
-        table(header, (default_row(name, args.data, args.seeds) for name in args.tasks))
-    else:
-        header = ["task", "start", "best fixed lr (worst seed)", "no lr (worst seed)", "share of the gain"]
-        table(header, (row(name, args.data, args.seeds, args.cache) for name in args.tasks))
+    header = ["task", "start", "best fixed lr (worst seed)", "no lr (worst seed)", "share of the gain"]
+    table(header, (row(name, args.data, args.seeds, args.cache) for name in args.tasks))
