@@ -216,9 +216,9 @@ def test_a_weight_that_falls_with_its_parameter_is_not_regressed():
     assert "does not rise" in fit(model, x, y, 1).diagnostics.training["a.weight"]
 
 
-def test_a_weight_with_another_use_moves_as_an_ordinary_swarm():
+def test_a_weight_with_another_use_gets_weight_offsets():
     model, (x, y) = Net(lambda m, x: plain(m, x) + m.a.weight[:2, 0]), task()
-    assert fit(model, x, y, 1).diagnostics.training["a.weight"].startswith("ordinary swarm: it also reaches")
+    assert fit(model, x, y, 1).diagnostics.training["a.weight"].startswith("weight offsets: it also reaches")
 
 
 def filters():
@@ -240,9 +240,13 @@ def looped(model, x, y, swarm, plan, turn, drawn):
     for n in range(swarm.n_particles):
         twin = copy.deepcopy(model)
         params, offsets = list(twin.parameters()), {}
-        for index in turn.others:
+        moved = [
+            *turn.others,
+            *(i for each in turn.layers if not each.rows for i in each.tensors),
+        ]
+        for index in moved:
             params[index].data = swarm.blocks[index].write_out()[n].view_as(params[index])
-        for layer in turn.layers:
+        for layer in (layer for layer in turn.layers if layer.rows):
             offsets[params[layer.weight]] = drawn.of(layer)[n].view(layer.rows, -1)
         for module in twin.modules():
             if isinstance(module, nn.Linear) and module.weight in offsets:
@@ -269,24 +273,19 @@ def adding(rows, model, count):
 @pytest.fixture
 def asked(monkeypatch):
     """The swarm, the plan and the offsets of each step."""
-    seen, turn_of, offsets_of = [], step.turn_of, step.Offsets
+    seen, plain = [], step._layer_changes
 
-    def noting_turn(plan, *rest):
-        seen.append((plan, turn := turn_of(plan, *rest)))
-        return turn
+    def noting(swarm, settings, plan, offsets, *rest):
+        seen.append((swarm, plan, offsets.turn, offsets))
+        return plain(swarm, settings, plan, offsets, *rest)
 
-    def noting_offsets(layers, swarm, mirrored):
-        seen[-1] = swarm, *seen[-1], offsets_of(layers, swarm, mirrored)
-        return seen[-1][-1]
-
-    monkeypatch.setattr(step, "turn_of", noting_turn)
-    monkeypatch.setattr(step, "Offsets", noting_offsets)
+    monkeypatch.setattr(step, "_layer_changes", noting)
     return seen
 
 
 @pytest.fixture
 def taking_turns(monkeypatch):
-    monkeypatch.setattr(turns, "_period", lambda plan, count, costly: 3 if costly else 1)
+    monkeypatch.setattr(turns, "_period", lambda plan, *_: 1 if all(each.rows for each in plan.layers) else 3)
 
 
 @pytest.mark.parametrize("chunk_size", [None, 3])

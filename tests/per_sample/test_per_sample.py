@@ -54,7 +54,7 @@ def check(optimizer, closure, path=BATCHED, tolerance=1e-5):
 
 
 class Mixed(nn.Module):
-    """It has each way of training: per sample, and as an ordinary swarm."""
+    """It has each way of training: per sample, weight offsets and an ordinary swarm."""
 
     def __init__(self):
         super().__init__()
@@ -114,7 +114,7 @@ def test_the_diagnostics_say_how_each_tensor_trains_and_why():
     ways = optimizer.diagnostics.training
     assert list(ways) == [name for name, _ in model.named_parameters()]
     assert ways["head.weight"] == ways["head.bias"] == "per sample"
-    assert ways["conv.weight"] == ways["conv.bias"] == "ordinary swarm: it is a convolution"
+    assert ways["conv.weight"] == ways["conv.bias"] == "weight offsets: it is a convolution"
     assert ways["norm.bias"].startswith("ordinary swarm: it is not the weight or the bias")
     assert pickle.loads(pickle.dumps(optimizer)).diagnostics.training == ways
     assert "training" not in optimizer.diagnostics.as_dict()

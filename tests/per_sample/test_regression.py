@@ -8,7 +8,7 @@ import torch.nn.functional as F
 
 from torch_cbo._per_sample import regression
 from torch_cbo._per_sample.layers import Layer, guess
-from torch_cbo._per_sample.offsets import draw
+from torch_cbo._per_sample.offsets import draw, draw_shaped
 
 
 def randn(*shape):
@@ -63,6 +63,15 @@ def test_a_large_batch_needs_no_large_solve(monkeypatch):
     assert F.cosine_similarity(regression.regress(inputs, targets, ridge), exact).min() > 0.9
     regression.regress(inputs[:, :20], targets, ridge)
     assert max(sizes) == 256 and sizes[-1] == 20
+
+
+def test_weight_offsets_move_the_output_alike_where_the_inputs_vary_much_and_not_elsewhere():
+    inputs, layer = randn(256, 4) * torch.tensor([3, 1, 1, 0]), Layer(0, None, 6, False, rows=0)
+    left, right, _ = draw_shaped(layer, inputs, 400, (0,))
+    offsets = left.mT @ right
+    moves = (offsets * inputs.std(0)).square().mean((0, 1)).sqrt()
+    assert moves[3] == 0 and moves[:3].max() < 1.25 * moves[:3].min()
+    assert (offsets @ inputs.T).square().mean().sqrt() == pytest.approx(0.5 / 4, rel=0.05)
 
 
 def test_only_a_coarse_weight_is_drawn_to_its_levels():

@@ -268,7 +268,7 @@ class CBO(Optimizer):
     def particles(self) -> Tensor:
         """A copy of the swarm, (N, d): the trainable tensors in order, each flattened. It can be assigned."""
         current = step.current(self._run, settings := self._read_shown())
-        has_offsets = settings.per_sample or (current.layers is not None and not self._run.asked)
+        has_offsets = settings.per_sample or (current.layers and not self._run.asked)
         return (per_sample_step.particles(current, settings) if has_offsets else current.swarm).particles()
 
     @particles.setter

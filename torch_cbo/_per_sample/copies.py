@@ -48,7 +48,7 @@ def consensus(
     (swarm, size, *_), stacks, means = state, zip(credit.scores.stacks, outputs, strict=False), {}
     pulls = F.pad(credit.pulls.T[swarm.share.start : swarm.share.stop], (0, 1)).contiguous()  # For no sample.
     has_failures = not credit.scores.losses.isfinite().all()
-    for layer in plan.layers:
+    for layer in (layer for layer in plan.layers if layer.rows):
         rows, like, calls = plan.rows[layer.weight], swarm.consensus[layer.weight], []
         for owner, (stack, output) in zip(rows.owners, stacks, strict=False):
             own = torch.empty_like(stack[0], dtype=like.dtype)  # Passes in one layout are ten times as fast.

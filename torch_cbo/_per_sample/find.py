@@ -23,7 +23,7 @@ class Found(NamedTuple):
 
 
 def find(settings: Settings, uses: Uses) -> tuple[list[Found], dict[int, str]]:
-    """Gives the layers; and, for any weight that forms none, the reason."""
+    """Gives the layers; and, for any weight of a layer that must move as an ordinary swarm, the reason."""
     indices, params, origins = list(settings.params), list(settings.params.values()), uses.origins.of
     used = dict(sorted(uses.products.items()))
     owners = Counter(bias for products in used.values() for bias in {origins.get(p.bias) for p in products})
@@ -60,7 +60,7 @@ def find(settings: Settings, uses: Uses) -> tuple[list[Found], dict[int, str]]:
             bends=fit.bends,
             slope=fit.slope,
         )
-        obstacle = "it is a convolution" if products[0].is_convolution else ""
+        obstacle = "it is a convolution" if products[0].patches else ""
         if uses.has_other_use(k, is_transformed=matrix.data_ptr() != params[k].data_ptr()):
             obstacle = obstacle or "it also reaches the loss in another way"
         found.append(Found(layer, products, obstacle))

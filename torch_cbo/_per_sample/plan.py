@@ -78,7 +78,7 @@ class Plan:
             if not recording.is_vector:
                 raise
             self._from_shapes()
-        if not (self.layers or (settings.per_sample and self.products)):
+        if not self.rows and not (settings.per_sample and self.layers):
             raise NoCredit("; ".join([_NO_USE, *dict.fromkeys(self.reasons.values())]))
 
     def generator(self, purpose: int) -> torch.Generator:
@@ -116,8 +116,7 @@ class Plan:
         self.uses = Uses(recording.ops, recording.trace.inputs, recording.value, recording.tracer.exits)
         counts = [0 if part.loss is None else len(part.loss) for part in recording.parts]
         # A short batch may have as many samples as a layer has rows of some other kind.
-        last = self._run.state.layers
-        unrelated = set() if last is None else self.positions.keys() - {layer.weight for layer in last}
+        unrelated = {layer.weight for layer in self._run.state.layers or () if not layer.rows}
         for is_inner, left_out in ((False, set()), (True, set()), (False, unrelated)):
             self._settle(coupling.guessed(self._ops, self.uses.calls, counts, is_inner), left_out)
             if self._stays_apart():
@@ -127,7 +126,7 @@ class Plan:
     def _stays_apart(self) -> bool:
         generator, recording, blocks = self.generator(_CHECK), self.recording, {}
         has_offsets = torch.randperm(self.count, generator=generator, device="cpu") < self.count // 2
-        for layer in self.layers:
+        for layer in (layer for layer in self.layers if layer.rows):
             like = self._settings.params[layer.weight]
             offsets = torch.randn(1, layer.rows, layer.width, generator=generator, device="cpu")
             offsets = offsets.to(like.device, working_dtype(like)) * layer.output_scale
@@ -155,7 +154,8 @@ class Plan:
             if index in (left_out or ()) or not all(product.op in owners for product in products):
                 obstacle = obstacle or "its rows do not belong each to one sample's loss"
             if obstacle:
-                self.reasons |= dict.fromkeys(layer.tensors, obstacle)
+                self.reasons[index] = obstacle
+                layers.append(replace(layer, rows=0))
                 continue
             if index not in samples.arranged:
                 samples.arranged[index] = rows.arranged(
@@ -200,7 +200,7 @@ class Plan:
 
     def penalty_slopes(self) -> dict[int, Tensor]:
         """Gives the slope of a penalty in the loss, by each tensor of a layer that has one."""
-        indices = [i for layer in self.layers for i in layer.tensors]
+        indices = [i for layer in self.layers if layer.rows for i in layer.tensors]
         indices = [index for index in indices if self._penalised >> self.positions[index] & 1]
         values = [self.recording.trace.inputs[self.positions[index]] for index in indices]
         activations = self.uses.origins.activations

@@ -1,19 +1,21 @@
 """Finds, in a trace, the products of layers with their weights, and every other use of a parameter."""
 
 from collections import defaultdict
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import Any
 
 import torch
 import torch.nn.functional as F
+from torch import Tensor
 
 from .._trace.kernels import linear
 from .._trace.trace import Op, Value
 
 aten = torch.ops.aten
+_IMAGES = 8  # Of a convolution's batch: enough to show how its patches vary.
 _SUMS = aten.add.Tensor, aten.add_.Tensor
 _SCALINGS = aten.mul.Tensor, aten.mul_.Tensor, aten.div.Tensor, aten.div_.Tensor
 _STEPS = "sign", "sgn", "round", "floor", "ceil", "trunc"
@@ -26,7 +28,7 @@ class Product:
     weight: Value
     bias: Value | None
     transposed: bool = False  # Whether the weight is (in, out).
-    is_convolution: bool = False
+    patches: Callable[[Tensor], Tensor] | None = None  # From a convolution's images to some rows, (M, in).
 
     @property
     def work(self) -> int:
@@ -35,8 +37,28 @@ class Product:
         return output.numel() * self.weight.numel() // self.weight.shape[self.transposed]
 
 
-def _convolution(op: Op, input: Value, weight: Value, bias: Any = None, *_: Any, **__: Any) -> Product:
-    return Product(op, input, weight, bias, is_convolution=True)
+def _convolution(
+    op: Op,
+    input: Value,
+    weight: Value,
+    bias: Any = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+) -> Product:
+    convolve = partial(op.func, stride=stride, padding=padding, dilation=dilation)
+    return Product(op, input, weight, bias, patches=partial(_patches, convolve, weight.shape))
+
+
+def _patches(convolve: Callable[..., Tensor], filters: torch.Size, images: Tensor) -> Tensor:
+    """Each channel goes through filters that pick one pixel each."""
+    window = filters[2:]
+    if images.dim() == len(filters):
+        images = images[:: max(1, len(images) // _IMAGES)]
+    picks = torch.eye(window.numel(), dtype=images.dtype, device=images.device).view(-1, 1, *window)
+    pixels = convolve(images.reshape(-1, 1, *images.shape[-len(window) :]), picks).flatten(2)
+    return pixels.reshape(-1, filters[1:].numel(), pixels.shape[-1]).mT.flatten(0, 1)
 
 
 class Origins:
@@ -71,7 +93,7 @@ class Origins:
         if product.weight not in self.of:
             return None
         shape, own = product.weight.shape, self.inputs[self.of[product.weight]].shape
-        return product if own == shape or (not product.is_convolution and own == shape[::-1]) else None
+        return product if own == shape or (not product.patches and own == shape[::-1]) else None
 
 
 class Uses:
@@ -134,7 +156,7 @@ class Uses:
         self._used |= self._direct.get(product.input, 0)
         for value in filter(None, (product.weight, product.bias)):
             self._used |= self._direct.get(value, 0) & ~(1 << of[value] if value in of else 0)
-        if product.bias is None and not product.is_convolution:
+        if product.bias is None and not product.patches:
             self._unbiased[product.op.outputs[0]] = product
 
     def _adds_bias(self, op: Op) -> bool:

@@ -11,7 +11,7 @@ from .._host import number
 from .layers import Layer
 from .outliers import shrinkage
 
-_RIDGE = 4.0  # Times the size of the inputs, as `_design` gives it, and the number of a sample's rows.
+_RIDGE = 4.0  # Times the size of the inputs, as `design` gives it, and the number of a sample's rows.
 _CENTER = 0.9  # What all samples' inputs share is fitted whatever the ridge, so this much of it is left out.
 _LARGEST_SOLVE = 512
 _FAINT, _FAINT_MOVE = 0.1, 0.03  # A length of the inputs, and a share of the length of the weights.
@@ -46,7 +46,7 @@ def regress(inputs: Tensor, targets: Tensor, ridge: Tensor | float) -> Tensor:
     return change
 
 
-def _design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Any, Any]:
+def design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Any, Any]:
     """The rows of the regression, (M, in), with a column for the bias; the factor that each has been given,
     (M, 1) or just 1, which is less for an outlier; and their size, as `number` gives it: a mean square
     length, mostly about their mean."""
@@ -57,7 +57,7 @@ def _design(layer: Layer, inputs: Tensor) -> tuple[Tensor, Any, Any]:
     if (shrunk := shrinkage(lengths)) is not None:
         lengths, factors = lengths.mul_(shrunk).nan_to_num_(0), shrunk.unsqueeze(1)
         rows = (rows * factors).nan_to_num_(0)
-    each = 1 if count % layer.rows else layer.rows
+    each = layer.rows if layer.rows and not count % layer.rows else 1
     square = _square(lengths) / count
     common = _square(rows.reshape(-1, each * width).sum(0)) * (each / count**2)
     square = square - (common - has_bias) * (_CENTER * (1 - each / count))
@@ -77,7 +77,7 @@ def least_change(
     `wanted` is the change of each row of `inputs`, (M, out). With the `slope` of a penalty, the regression
     minimises 2⟨slope, change⟩ too. Its ridge is then widened, so that a decay never overshoots 0.
     """
-    inputs, factors, square = _design(layer, inputs)
+    inputs, factors, square = design(layer, inputs)
     ridge = square * (_RIDGE * layer.rows)
     if isinstance(factors, Tensor):
         wanted = (wanted * factors).nan_to_num_(0)

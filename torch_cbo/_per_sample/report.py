@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from .layers import Layer
 
-_NO_LAYER = "it is not the weight or the bias of a linear layer"
+_NO_LAYER = "it is not the weight or the bias of a linear layer or a convolution"
 
 
 def names_of(params: dict[int, Tensor], modules: list[nn.Module]) -> dict[int, str]:
@@ -39,9 +39,13 @@ class Report:
         return {name: self._way(i, layers.get(i)) for i, name in names_of(self._params, modules).items()}
 
     def _way(self, index: int, layer: Layer | None) -> str:
-        if layer is None:
-            turn = f", in one step of {self._period}" if self._period > 1 else ""
-            return f"ordinary swarm{turn}: {self._reasons.get(index, self._otherwise)}"
-        if layer.rows > 1 and self._period:
-            return f"per sample, with an offset for each of a sample's {layer.rows} rows"
-        return "per sample"
+        if layer is not None and layer.rows:
+            rows = (
+                ""
+                if layer.rows == 1 or not self._period
+                else f", with an offset for each of a sample's {layer.rows} rows"
+            )
+            return f"per sample{rows}"
+        way = "ordinary swarm" if layer is None or not self._period else "weight offsets"
+        turn = "" if self._period <= 1 else f", in one step of {self._period}"
+        return f"{way}{turn}: {self._reasons.get(index if layer is None else layer.weight, self._otherwise)}"

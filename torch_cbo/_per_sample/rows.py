@@ -13,6 +13,7 @@ from .products import Origins, Product
 from .samples import compact
 
 _ALIKE = 0.75  # On MNIST, spikes over time correlate by 0.5 to 0.9, and an image's rows by 0.1 to 0.7.
+_ROWS = 256  # That shape the offsets to a weight.
 
 
 class Rows(NamedTuple):
@@ -62,6 +63,16 @@ def are_alike(rows: Tensor) -> bool:
     rows = rows[:16].float().nan_to_num(0)
     share = (rows.mean(1).square().sum(1) / rows.square().sum(2).mean(1)).nanmean().nan_to_num(1)
     return (count * float(share) - 1) / (count - 1) > _ALIKE
+
+
+def some(products: list[Product], generator: torch.Generator) -> Tensor:
+    """Gives (M, in): a random few of all a layer's rows, or of a convolution's patches."""
+    rows = torch.cat([(each.patches or _flat)(each.input.tensor) for each in products])
+    return rows[torch.randperm(len(rows), generator=generator, device="cpu")[:_ROWS].to(rows.device)]
+
+
+def _flat(input: Tensor) -> Tensor:
+    return input.reshape(-1, input.shape[-1])
 
 
 def added(outputs: Tensor, offsets: Tensor, slots: Tensor, signs: Tensor | None = None) -> Tensor:

@@ -33,6 +33,7 @@ class Credited(NamedTuple):
 
     scores: Scores  # Of the particles held, with one loss each.
     changes: Tensor  # Of what is minimised; NaN where a loss is not finite.
+    own: slice  # The samples of this process.
     weights: Weights
     pulls: Tensor  # Of this process's samples: their weights, less equal ones.
     slopes: dict[int, Tensor]  # Of the penalties in the loss.
@@ -85,7 +86,7 @@ def credited(
     else:
         weights, pulls = weighed(changes, bool(size and size.has_ties))
     longest = math.inf if settings.per_sample and not size else _longest(changes, weights.beta, settings)
-    return Credited(scores, changes, weights, pulls[own], slopes, samples, longest)
+    return Credited(scores, changes, own, weights, pulls[own], slopes, samples, longest)
 
 
 def _of_all_processes(

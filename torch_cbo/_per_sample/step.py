@@ -10,19 +10,19 @@ from torch import Tensor
 
 from .._core.swarm import Swarm, product
 from .._core.update import redrawn, shortened, updated, weighted_mean
-from .._core.weighting import by_sample_size, with_beta
+from .._core.weighting import by_sample_size, gibbs, with_beta
 from .._optim import pooling
 from .._optim.run import Record, Run, Scored, State
 from .._optim.settings import Settings
 from .._step_size.rule import decide, with_explosions
-from .layers import Layer, guess
+from .layers import Layer, Turn, guess
 from .offsets import Offsets
 from .plan import Plan, scaled
 from .report import Report
-from .scoring import credited
+from .scoring import Credited, credited
 from .statistics import of_samples
 from .turns import turn_of
-from .update import changed, fitted
+from .update import Changes, changed, fitted
 
 _NO_LR = (
     "CBO with per_sample=True and lr=0 leaves its layers as they are, since their offsets are drawn anew "
@@ -37,18 +37,17 @@ def step(
     if any(settings.start_lr.values()) and not any(settings.lr.values()):
         run.warner.once("lr", _NO_LR)
     turn = turn_of(plan, settings, swarm.steps)
-    offsets = Offsets(turn.layers, swarm, settings.mirrored)
-    tensors = {index: swarm.blocks[index] for index in turn.others}
-    particles = plan.particles(tensors, offsets.particles(swarm.share), plan.signs)
+    offsets = Offsets(turn, swarm, settings.mirrored)
+    tensors = {index: swarm.blocks[index] for index in turn.others} | offsets.weight_particles(swarm)
+    particles = plan.particles(tensors, offsets.output_particles(swarm.share), plan.signs)
 
     credit = credited(run, settings, plan, particles, [])
-    scored = objective(swarm, credit.scores, plan.recording, has_decay=False, regressed=plan.rows)
+    scored = objective(swarm, credit.scores, plan.recording, has_decay=False, regressed=plan.products)
     if not scored.losses.isfinite().any():
         raise scored.failure()
-    size, stats = state.size, None
-    if size and (turn.layers or not plan.layers):  # The other turns would only blur the statistics.
-        own = float(plan.recording.own_loss.nanmean())
-        stats = of_samples(credit.changes, own, turn.layers, size, settings)
+    size, stats, moving = state.size, None, [layer for layer in turn.layers if layer.rows]
+    if size and (moving or not plan.rows):  # The other turns would only blur the statistics.
+        stats = of_samples(credit.changes, float(plan.recording.own_loss.nanmean()), moving, size, settings)
         stats = with_explosions(stats, scored.objective)
     # The offsets of a layer's output go by the square root of lr.
     size, rejects_step = processes.everyone(decide(size, stats, math.sqrt(settings.multiplier(size))))[0]
@@ -56,8 +55,7 @@ def step(
         swarm = redrawn(swarm, swarm.buffer_consensus, settings.rule(size, at_start=True))
     else:
         losses = _with_shared_terms(credit.changes, scored) if tensors and plan.credits else credit.changes
-        means = _layer_means(plan, turn.layers, offsets, credit.pulls)
-        changes = fitted(plan, settings, credit, swarm.consensus, means)
+        changes = _layer_changes(swarm, settings, plan, offsets, credit, losses)
         layers = changed(swarm.consensus, changes, size.move if size else 1)
         others = set(processes.of_all_data(turn.others))
         swarm = _with_others_moved(swarm, settings, size, losses, others).shifted_to(layers)
@@ -80,13 +78,39 @@ def _with_shared_terms(changes: Tensor, scored: Scored) -> Tensor:
     return changes + (scored.objective - changes.nanmean(0)).sub_(scored.objective.nanmedian())
 
 
-def _layer_means(plan: Plan, layers: list[Layer], offsets: Offsets, pulls: Tensor) -> dict[Layer, Tensor]:
-    """Gives each sample's Gibbs mean of the offsets, (B, R, out)."""
-    pulls, means = pulls if plan.signs is None else pulls * plan.signs[:, None], {}
-    for layer in layers:
-        each = offsets.of(layer)
-        means[layer] = product(pulls.to(each), each).view(plan.count, layer.rows, -1)
-    return means
+def _layer_changes(
+    swarm: Swarm, settings: Settings, plan: Plan, offsets: Offsets, credit: Credited, losses: Tensor
+) -> Changes:
+    pulls, means, changes = credit.pulls if plan.signs is None else credit.pulls * plan.signs[:, None], {}, []
+    for layer in offsets.turn.layers:
+        if layer.rows:
+            means[layer] = product(pulls.to(each := offsets.of(layer)), each).view(plan.count, layer.rows, -1)
+        else:
+            share = plan.count / len(losses)
+            changes += _by_weight_offsets(
+                layer, swarm, settings, offsets, losses[credit.own], credit.weights.beta, share
+            )
+    return settings.processes.of_all_data(changes) + fitted(plan, settings, credit, swarm.consensus, means)
+
+
+def _by_weight_offsets(
+    layer: Layer,
+    swarm: Swarm,
+    settings: Settings,
+    offsets: Offsets,
+    losses: Tensor,
+    beta: float,
+    share: float,
+) -> Changes:
+    """Filters move by the samples' mean weights. `losses` are (B, N), for this `share` of all samples."""
+    count, decay = swarm.n_particles, settings.weight_decay
+    blocks = offsets.weight_blocks(layer, swarm.consensus, range(count))
+    if penalties := [decay[i] / 2 * block.square_distances(0.0) for i, block in blocks.items() if decay[i]]:
+        losses = losses + sum(penalties[1:], penalties[0]).cpu()
+    pull = (gibbs(losses, beta).values.mean(0) - 1 / count) * (share * layer.gain)
+    directions = offsets.shaped[layer][2]
+    pull = (pull[0::2] - pull[1::2] if settings.mirrored else pull).to(directions) * directions
+    return [(index, block.combine(pull.to(block.center))) for index, block in blocks.items()]
 
 
 def _with_others_moved(
@@ -109,6 +133,7 @@ def _with_others_moved(
 
 
 def particles(state: State, settings: Settings) -> Swarm:
-    """Shows the next step's particles, as far as they are weights."""
-    layers = scaled(guess(state.swarm.shapes) if state.layers is None else state.layers, settings, state.size)
-    return Offsets(layers, state.swarm, settings.mirrored).over(layers, state.swarm)
+    """Shows the next step's particles, as far as they are weights and need no inputs."""
+    layers = scaled(state.layers or guess(state.swarm.shapes), settings, state.size)
+    turn = Turn([layer for layer in layers if layer.rows], [])
+    return Offsets(turn, state.swarm, settings.mirrored).over(layers, state.swarm)

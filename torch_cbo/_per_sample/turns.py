@@ -1,12 +1,11 @@
 """What particles cost, by the sizes in a trace and never by timings: their form, and who moves in a step."""
 
-import math
-from typing import NamedTuple
-
 from .._optim.settings import Settings
-from .layers import Layer
+from . import rows
+from .layers import Turn
 from .plan import Plan
 
+_ROWS = -4  # In the key of random numbers.
 # Work is counted in bytes written.
 _PRODUCT = 8  # Multiplications in a matrix product that take as long as writing a byte.
 _FIXED = 2**24  # What a step costs whatever its size.
@@ -33,48 +32,42 @@ def _work(plan: Plan, n_particles: int, cheap: list[int], costly: list[int]) -> 
     return _FIXED + written + products / _PRODUCT
 
 
-def _count(plan: Plan, indices: list[int]) -> int:
-    return sum(plan.recording.trace.inputs[plan.positions[index]].numel() for index in indices)
-
-
 def prefers_offsets(plan: Plan, settings: Settings) -> bool:
     """Tells whether whole copies of the weights would take much longer than offsets to the outputs.
 
     Copies also mislead where they make a much weaker layer on average, since the samples are fitted to that
     one. So it is with signs that flip at random, and with the summed noise of very many weights.
     """
-    if any(layer.bends for layer in plan.layers) or _count(plan, list(plan.rows)) > _MOST_COPIED:
+    count = sum(settings.params[index].numel() for index in plan.rows)
+    if count > _MOST_COPIED or any(layer.rows and layer.bends for layer in plan.layers):
         return True
     whole = _work(plan, settings.n_particles, [], list(settings.params))
     return whole > _COPIES * _work(plan, settings.n_particles, list(plan.rows), [])
-
-
-class Turn(NamedTuple):
-    """The tensors in which the particles differ in one step."""
-
-    layers: list[Layer]
-    others: list[int]  # They move as an ordinary swarm,
-    period: int  # in one step of so many.
 
 
 def turn_of(plan: Plan, settings: Settings, steps: int) -> Turn:
     in_layers = {index for layer in plan.layers for index in layer.tensors}
     others = [index for index in settings.params if index not in in_layers]
     period = _period(plan, settings.n_particles, others)
-    if period == 1:
-        return Turn(plan.layers, others, period)
-    return Turn([], others, period) if steps % period == period - 1 else Turn(plan.layers, [], period)
+    is_costly = steps % period == period - 1
+    layers = [layer for layer in plan.layers if period == 1 or bool(layer.rows) != is_costly]
+    inputs = {
+        layer.weight: rows.some(plan.products[layer.weight], plan.generator(_ROWS))
+        for layer in layers
+        if not layer.rows
+    }
+    return Turn(layers, others if is_costly else [], inputs, period)
 
 
-def _period(plan: Plan, n_particles: int, costly: list[int]) -> int:
-    """One step in so many is for the `costly` tensors, so that they get half the time.
+def _period(plan: Plan, n_particles: int, others: list[int]) -> int:
+    """One step in so many is for the tensors whose particles cost most, so that they get half the time.
 
-    They get less if they have few of the weights, as the filters before a wide linear layer do.
+    They get less if they learn less. With a period of 1, all tensors move in every step.
     """
-    if not ((cheap := list(plan.rows)) and costly):
+    cheap, signals = list(plan.rows), {layer.weight: layer.signal for layer in plan.layers if not layer.rows}
+    if not (cheap and (costly := [*others, *signals])):
         return 1
     little, much = _work(plan, n_particles, cheap, []), _work(plan, n_particles, [], costly)
     if _work(plan, n_particles, cheap, costly) <= _TOGETHER * little:
         return 1
-    rarity = math.sqrt(max(_count(plan, cheap) / max(_count(plan, costly), 1), 1))
-    return min(1 + max(round(rarity * much / little), 1), _LONGEST)
+    return min(1 + max(round(much / little / max(signals.values(), default=1)), 1), _LONGEST)
