@@ -9,8 +9,8 @@ from .._optim.settings import Settings
 from .._step_size.rule import Statistics, StepSize
 from .layers import Layer
 
-_LOW, _HIGH = 0.04, 1.0  # The band for the curvature.
-_TIED = 0.3  # Its lower end if losses tie: a choice that no particle makes would never be learnt.
+_LOW, _HIGH = 0.04, 0.4  # The band for the curvature. Wider offsets train a model for them, not for its data.
+_TIED = 0.3, 1.0  # The band if losses tie: a choice that no particle makes would never be learnt.
 _ROUGH = 0.3  # The roughness from which the radius does not grow.
 
 
@@ -21,17 +21,18 @@ def of_samples(
     samples, pairs = changes.nan_to_num(0), changes.shape[1] // 2
     first, second = samples[:, 0 : 2 * pairs : 2], samples[:, 1::2]
     gaps, sums, count = first - second, first + second, samples.shape[0] * pairs
-    rise, slope = samples.mean().item(), _length(gaps) / math.sqrt(count) / 2
+    # If the particles beat the weights, the model is learning to rely on the offsets, so that counts too.
+    rise, slope = abs(samples.mean().item()), _length(gaps) / math.sqrt(count) / 2
     deviation = _length(sums.sub_(sums.mean(1, keepdim=True))) / math.sqrt(max(count - len(sums), 1)) / 2
     if not settings.mirrored:  # Unrelated particles cannot tell a slope from a bump.
-        slope, deviation = slope * math.sqrt(2), min(slope, abs(rise))
-    slope, ties = max(slope, abs(rise) / 30) or math.inf, 1 - gaps.count_nonzero().item() / count
+        slope, deviation = slope * math.sqrt(2), min(slope, rise)
+    slope, ties = max(slope, rise / 30) or math.inf, 1 - gaps.count_nonzero().item() / count
     rise = max(rise, deviation * _LOW / _ROUGH)  # Bumps show that the offsets are not too narrow either.
     is_last = all(layer.is_last for layer in layers)  # Width would ruin hidden units.
-    low = _TIED if size.has_ties and is_last else _LOW
+    low, high = _TIED if size.has_ties else (_LOW, _HIGH)
     loss = -own if settings.maximize else own
     gains = samples.min().item() < 0
-    return Statistics(loss, rise, slope, deviation, ties, ties == 1, gains, band=(low, _HIGH))
+    return Statistics(loss, rise, slope, deviation, ties, ties == 1, gains, band=(low if is_last else _LOW, high))
 
 
 def _length(values: Tensor) -> float:

@@ -50,6 +50,8 @@ _WIDER = 8.0  # A tensor's probe, in radii.
 _WIDEST = 0.1  # The radius that a tensor may earn, as a share of its root mean square.
 _ROUNDING = 1e-6  # A smaller share of the loss is no change.
 _SKEW = 0.4  # Interquartile ranges, by which the mean loss may exceed the median.
+_TAIL = 0.15  # The share of the particles that may lie beyond a wall.
+_TIES = 0.25  # The share of unchanged losses, above which the loss has steps.
 _ROUNDS = 4  # In which the tensors get a probe at every step. Later it is one step in so many.
 
 
@@ -104,7 +106,7 @@ class StepSize(NamedTuple):
     @property
     def has_ties(self) -> bool:
         """Whether the loss has steps, as an error rate does."""
-        return self.ties > 0.25
+        return self.ties > _TIES
 
     @property
     def learning(self) -> float:
@@ -179,6 +181,8 @@ def _before_first_move(size: StepSize, stats: Statistics) -> StepSize:
     if has_helped or not size.curvature:
         return size.times(max(high / curvature, 0.1))._replace(curvature=curvature, rise=stats.rise)
     # No radius is narrow enough at a kink, or for an error rate about weights of 0.
+    if stats.is_blank:  # There is no model to protect, so it goes on as a run that is learning.
+        return size._replace(factor=1.0, steps=LAGS, roughness=1.0, progress=1.0)
     return size._replace(factor=1.0, steps=1)
 
 
@@ -186,8 +190,8 @@ def _growth(size: StepSize, stats: Statistics, multiplier: float) -> float:
     """Brings the curvature into its band. On a rough loss it is noisy, and counts for less and less."""
     low, high = (end * multiplier for end in stats.band)
     trust = 1 / (1 + size.roughness**2 * min(size.steps - 1, 2 * _MEMORY) / 4)
-    if stats.is_blank and size.factor < _ROUGH_FACTOR:  # A narrow swarm would settle in the nearest hollow.
-        return _ROUGH_FACTOR / size.factor
+    if stats.is_blank and stats.gains and stats.roughness > _SMOOTH and size.factor < _ROUGH_FACTOR:
+        return _ROUGH_FACTOR / size.factor  # A narrow swarm would settle in the nearest hollow.
     if stats.curvature > high:
         # Weights that sit at a kink keep the curvature high, however far the others have to go.
         if stats.is_even and stats.loss + _RECORD * stats.rise < min(size.losses, default=-math.inf):
@@ -252,7 +256,7 @@ def read_probes(
     stats = _statistics(pairs[:1] + pairs[2:] if size.has_path else pairs, center, swarm, size)
     if stats.is_flat and size.factor >= FLAT_FACTOR and min(pairs[0]) < stats.loss:
         size = size.times(_far(swarm))
-    if size.steps < 2 and stats.gains and stats.roughness > _SMOOTH:
+    if size.steps < 2:
         weights = math.hypot(*[torch.linalg.vector_norm(x).item() for x in swarm.buffer_consensus.values()])
         stats = stats._replace(is_blank=3 * weights < _radius(swarm, size, settings))
     if alone and not stats.ties and _is_weak(alone, swarm, int(size.probed), stats):
@@ -265,7 +269,7 @@ def with_explosions(stats: Statistics, losses: Tensor) -> Statistics:
 
     They would hide the curvature, and decide every sample's mean. Few losses are given more room for chance.
     """
-    if len(finite := list(filter(math.isfinite, losses.tolist()))) < 2 or stats.ties > 0.25:
+    if len(finite := list(filter(math.isfinite, losses.tolist()))) < 2 or stats.ties > _TIES:
         return stats
     low, middle, high = statistics.quantiles(finite)
     allowed = (_SKEW + 2 / math.sqrt(len(finite))) * (high - low)
@@ -279,6 +283,9 @@ def _statistics(pairs: list[Pair], at_center: Pair, swarm: Swarm, size: StepSize
         if min(finite, default=math.inf) > center or not finite:
             return Statistics(center, all_fail=True)
         pairs = [pair for pair in pairs if math.isfinite(sum(pair))]
+    most, steepest = _limits(sorted(finite))
+    if max(finite) > most:
+        finite, pairs = [min(loss, most) for loss in finite], [(min(a, most), min(b, most)) for a, b in pairs]
     mean, means = sum(finite) / len(finite), [(a + b) / 2 for a, b in pairs]
     slope = math.hypot(*[a - b for a, b in pairs]) / 2 / math.sqrt(max(len(pairs), 1))
     deviation = math.dist(means, [mean] * len(means)) / math.sqrt(max(len(means) - 1, 1))
@@ -288,14 +295,29 @@ def _statistics(pairs: list[Pair], at_center: Pair, swarm: Swarm, size: StepSize
         slope *= math.sqrt(2)
         rise = math.copysign(max(abs(rise) - slope / math.sqrt(len(finite)), 0), rise)
         deviation = abs(rise) / 2 + noise
-    slope, ties = max(slope, abs(rise) / _CLIP) or math.inf, finite.count(center) / len(finite)
+    slope, ties = max(min(slope, steepest), abs(rise) / _CLIP) or math.inf, finite.count(center) / len(finite)
     # More particles average out more, and may lie further out. So they must if the loss has steps or noise.
     repeats = 1 - len(set(finite)) / len(finite)
-    target = min(swarm.n_particles / 100, 1) ** 0.25 * (1 + repeats * (4 * size.learning - 0.6))
+    smooth = 1.4 - 0.4 * min(deviation / slope, 1)  # A rough loss may not show more than 1 at any radius.
+    target = min(swarm.n_particles / 100, 1) ** 0.25 * (smooth + repeats * (4 * size.learning + 0.4 - smooth))
     target *= 1 if is_paired else 0.7
     target += min(noise / slope, 2)
+    if rise < 0 and size.steps:  # The model is learning to rely on the particles' noise.
+        rise *= -4
     stats = Statistics(center, rise, slope, deviation, ties, ties > 0.5, min(finite) < center)
     return stats._replace(is_even=not is_paired or deviation < _EVEN * rise, band=(target, target))
+
+
+def _limits(ranked: list[float]) -> tuple[float, float]:
+    """Gives the highest loss that counts, and the steepest slope that the better particles bear out.
+
+    So a steep wall, such as a penalty's, is ignored while few particles meet it, and is never a slope.
+    """
+    tail = int(_TAIL * len(ranked))
+    lower, middle, upper = ranked[tail], ranked[len(ranked) // 2], ranked[-1 - tail]
+    if not lower < middle < upper:
+        return math.inf, math.inf
+    return middle + 3 * max(upper - middle, middle - lower), 3 * (middle - lower)
 
 
 def _is_weak(pair: Pair, swarm: Swarm, index: int, stats: Statistics) -> bool:
