@@ -189,3 +189,32 @@ def test_weights_that_were_set_outside_the_bounds_are_clamped_before_an_accumula
     largest = []
     trainer(accumulate_grad_batches=2).fit(Straying(bounds=(-0.5, 0.5)), loader())
     assert max(largest) == 0.5
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1])
+@pytest.mark.parametrize("bounds", [(-1, 1), (0, math.inf)], ids=["from inside", "from the bound"])
+@pytest.mark.parametrize("size", [6, 60])
+def test_a_minimum_with_many_weights_on_their_bounds_is_reached_and_left_again(size, bounds, scale):
+    low, high = (scale * end for end in bounds)
+    optimizer = CBO([point := torch.zeros(size, requires_grad=True)], bounds=(low, high))
+    for target in (scale * torch.linspace(-2, 2, size), scale * torch.linspace(2, -2, size)):
+        for _ in range(130):
+            optimizer.tell((optimizer.ask() - target).square().mean(1))
+        assert ((point - target.clamp(low, high)) / scale).square().mean() < 0.005
+
+
+def test_a_plateau_is_crossed_from_a_corner_of_the_bounds():
+    optimizer = CBO([point := torch.zeros(4, requires_grad=True)], bounds=(0, 10))
+    for _ in range(150):
+        optimizer.tell((optimizer.ask().floor() - 3).square().sum(1))
+    assert (point.floor() == 3).all()
+
+
+@pytest.mark.parametrize("per_sample", [None, False])
+def test_bounds_far_narrower_than_the_default_radius_do_not_stop_the_training(per_sample):
+    x, model = 30 * torch.randn(400, 40), torch.nn.Linear(40, 2)
+    y = x @ torch.randn(40).sign() > 0
+    optimizer = CBO(model.parameters(), bounds=(-0.003, 0.003), per_sample=per_sample)
+    for _ in range(100):
+        optimizer.step(lambda: F.cross_entropy(model(x), y.long()))
+    assert (model(x).argmax(1) == y).float().mean() > 0.9

@@ -149,8 +149,8 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_layer_trains_per_sample(kind):
     model, (x, y) = KINDS[kind](), task()
-    # With 32 particles, runs of the scaled sign end anywhere between 81% and 97%.
-    count = 100 if kind == "scaled sign" else 32
+    # With 32 particles, runs with signs end anywhere between 81% and 97%.
+    count = 100 if kind.endswith("sign") else 32
     optimizer = fit(model, x, y, 90 if kind == "recurrent" else 80, n_particles=count)
     assert ways(optimizer) == {"per sample"}
     assert accuracy(model, x, y) > (0.7 if kind in ("ternary", "straight-through") else 0.9)
@@ -357,13 +357,17 @@ def test_a_resumed_run_keeps_its_turns(build, taking_turns):
     assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
 
 
-@pytest.mark.parametrize("per_sample", [None, True])
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"per_sample": True}, {"bounds": (-1, 1)}, {"per_sample": False, "bounds": (-1, 1)}],
+    ids=str,
+)
 @pytest.mark.parametrize(
     "transform",
     [lambda w: w.sign() / 8, lambda w: w.sign() * w.abs().mean(), lambda w: (8 * w).tanh() / 8],
     ids=["sign", "scaled sign", "tanh"],
 )
-def test_a_last_layer_of_saturated_weights_keeps_what_it_has_learnt(transform, per_sample):
+def test_a_last_layer_of_saturated_weights_keeps_what_it_has_learnt(transform, settings):
     """On some of these seeds, a bias that makes up for changes which never come ends at chance."""
     for seed in (21, 22):
         torch.manual_seed(seed)
@@ -373,9 +377,10 @@ def test_a_last_layer_of_saturated_weights_keeps_what_it_has_learnt(transform, p
         def model(x):
             return F.linear((hidden(x) > 0.3).float(), transform(last.weight), last.bias)
 
-        optimizer = CBO([*hidden.parameters(), *last.parameters()], per_sample=per_sample)
+        optimizer = CBO([*hidden.parameters(), *last.parameters()], **settings)
+        reduction = "none" if settings.get("per_sample") else "mean"
         for _ in range(100):
-            optimizer.step(lambda: F.cross_entropy(model(x), y, reduction="none"))
+            optimizer.step(lambda: F.cross_entropy(model(x), y, reduction=reduction))
         assert accuracy(model, x, y) > 0.85
 
 

@@ -111,3 +111,23 @@ def test_a_run_that_learns_nothing_says_so_once(slope, count):
         for _ in range(620):
             optimizer.tell(slope * optimizer.ask().square().sum(1) + 0.1 * torch.randn(8))
     assert sum("has not fallen" in str(each.message) for each in caught) == count
+
+
+@pytest.mark.parametrize("inputs, targets", [(1, 1000), (0.01, 1)], ids=["large targets", "small inputs"])
+def test_a_wide_network_that_adam_has_trained_does_not_learn_to_rely_on_the_offsets(inputs, targets):
+    torch.manual_seed(1)
+    model = nn.Sequential(nn.Linear(10, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, 1))
+
+    def loss(x):
+        y = x[:, :1].sin() + x[:, 1:2] * x[:, 2:3] / 2 + x[:, 3:4].abs() + 5 * (targets > 1)
+        return F.mse_loss(model(inputs * x), targets * y)
+
+    adam, held_out = torch.optim.Adam(model.parameters(), 0.01), torch.randn(4000, 10)
+    for x in torch.randn(300, 64, 10):
+        adam.zero_grad()
+        loss(x).backward()
+        adam.step()
+    start, optimizer = loss(held_out), CBO(model.parameters())
+    for x in torch.randn(40, 64, 10):
+        optimizer.step(lambda: loss(x))
+    assert loss(held_out) < 1.5 * start

@@ -339,3 +339,19 @@ def test_a_rough_loss_from_weights_of_zero_gets_its_wide_radius_in_one_step():
     optimizer = CBO([point], n_particles=16)
     optimizer.step(lambda: (300 * point + torch.arange(16)).sum().sin() + point.sum())
     assert optimizer.diagnostics.factor == 16
+
+
+@pytest.mark.parametrize("settings", SWARMS[:2], ids=str)
+def test_a_minimum_at_a_steep_penalty_is_reached(settings):
+    def in_ball(w):
+        return w.sum() + 1e4 * (w.norm() - 1).relu().square()
+
+    assert final_loss(in_ball, torch.zeros(9), 250, **settings) < -2.8  # The least is −3.
+
+
+def test_no_classifier_of_zeros_settles_for_the_commonest_class():
+    for seed in range(12):
+        torch.manual_seed(seed)
+        x = F.pad(torch.randn(500, 30), (0, 1), value=1)
+        y = (score := x @ torch.randn(31)) > score.quantile(0.75)
+        assert final_loss(lambda w: ((x @ w > 0) != y).float().mean(), torch.zeros(31), 120) < 0.04

@@ -33,17 +33,37 @@ def inward(bounds: tuple[Tensor | float, Tensor | float], like: Tensor) -> Bound
     return low.minimum(high).to(like.device), high.to(like.device)
 
 
-def confined(swarm: Swarm, bounds: dict[int, Bounds]) -> Swarm:
-    """Reflects the particles, and clamps their consensus. What lies inside stays exactly as it is."""
-    blocks = {index: block.unmirrored() for index, block in swarm.blocks.items()}
+def confined(swarm: Swarm, bounds: dict[int, Bounds], sizes: dict[int, float], share: float) -> Swarm:
+    """Brings the particles and their consensus inside.
+
+    Pairs stay whole if the offsets' `sizes` are given. A weight on a bound then keeps a `share` of that size.
+    """
+    blocks = {i: block if sizes else block.unmirrored() for i, block in swarm.blocks.items()}
     consensus = dict(swarm.consensus)
     for index, ends in bounds.items():
-        old = blocks[index]
-        low, high = (end.to(old.center) for end in ends)
-        center, points = old.center.clamp(low, high), old.write_out()
-        inside = reflected(points, low, high)
-        rows = old.rows.where((inside == points) & (center == old.center), inside - center)
-        sums = center + rows  # They may be rounded to just outside.
-        blocks[index] = Block(center, rows.where((low <= sums) & (sums <= high), rows * 0.999), False)
+        low, high = (end.to(consensus[index]) for end in ends)
+        if sizes and blocks[index].mirrored:
+            margin = share * (high - low).nan_to_num(0).clamp(max=sizes[index])
+            blocks[index] = _narrowed(blocks[index], low, high, margin)
+        else:
+            blocks[index] = _reflected(blocks[index], low, high)
         consensus[index] = consensus[index].clamp(low, high)
     return swarm.of(blocks, consensus)
+
+
+def _reflected(old: Block, low: Tensor, high: Tensor) -> Block:
+    center, points = old.center.clamp(low, high), old.write_out()
+    inside = reflected(points, low, high)
+    rows = old.rows.where((inside == points) & (center == old.center), inside - center)
+    sums = center + rows  # They may be rounded to just outside.
+    return Block(center, rows.where((low <= sums) & (sums <= high), rows * 0.999), False)
+
+
+def _narrowed(old: Block, low: Tensor, high: Tensor, margin: Tensor) -> Block:
+    """Gives a weight near a bound narrower offsets, about a centre just inside.
+
+    Reflections would push it off the bound, and its steep slope would drown those of the free weights.
+    """
+    center = old.center.clamp(low + margin, high - margin)
+    room = (center - low).minimum(high - center) * 0.999  # For rounding.
+    return Block(center, old.rows.clamp(-room, room), True)

@@ -83,7 +83,7 @@ class CBO(Optimizer):
         batch_size: In each step, deal the particles into random batches of this size, each with its own
             consensus. The model gets that of the whole swarm.
         bounds: (low, high), numbers or tensors, here or in a group. The weights are clamped to them at once,
-            and particles are reflected at them.
+            and no particle leaves them.
     """
 
     def __init__(
@@ -143,10 +143,18 @@ class CBO(Optimizer):
         method = _method(noise, defaults["n_particles"], parts, {"beta": beta, "adapt": adapt or None})
         n, schedule = defaults["n_particles"], beta if callable(beta) else None
         self._run = run = Run(
-            choose_seed(seed), n, scheme, distributed, method, schedule, compile, n_particles is None
+            choose_seed(seed),
+            n,
+            scheme,
+            distributed,
+            method,
+            schedule,
+            compile,
+            chooses_count=n_particles is None,
+            zeta_schedule=zeta if callable(zeta) else None,
+            batch_size=batch_size and int(batch_size),
         )
-        run.keeps_copies, run.batch_size = keeps_copies, batch_size and int(batch_size)
-        run.zeta_schedule = zeta if callable(zeta) else None
+        run.keeps_copies = keeps_copies
         super().__init__(params, defaults)
         if noise == "isotropic" and zeta is None and scheme is None:
             count = sum(param.numel() for param in self._read().params.values())
@@ -167,6 +175,7 @@ class CBO(Optimizer):
         if run.zeta_schedule is not None:
             zeta = _checks.scheduled("zeta", run.zeta_schedule, run.state.swarm.steps)
             settings.scheme = General(settings.scheme.gamma, zeta)
+        settings.mirrored &= not settings.bounds or run.state.size is not None  # A reflection parts a pair.
         run.settings, settings.batch_size = settings, run.batch_size
         return settings
 

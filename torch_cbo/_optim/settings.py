@@ -152,7 +152,6 @@ class Settings:
         moves = (_GAMMA, _ZETA) if first["rank"] is None else (1, 0)
         self.has_own_update = (first["gamma"], first["zeta"]) != moves or self.noise != "shared"
         self.mirrored = self.n_particles % 2 == 0 and (self.noise == "shared" or self.rank is not None)
-        self.mirrored &= not self.bounds  # A reflection parts a pair.
         self.is_split = self.processes.splits_particles
         self.share = self.processes.share(self.n_particles) if self.is_split else range(self.n_particles)
         self.ranks = {index: self.rank_of(param.shape) for index, param in self.params.items()}

@@ -178,12 +178,17 @@ def _moved(
     if stats and layers:
         stats = step_size.with_explosions(stats, losses)
     size, rejects_step = step_size.decide(size, stats, settings.multiplier(size))
+    if size and stats and not stats.is_flat and len(settings.bounds) == len(settings.params):
+        size = step_size.within_room(size, state.size or size, swarm, settings)
     if rejects_step:
         swarm = redrawn(swarm, swarm.buffer_consensus, settings.rule(size, at_start=True))
     else:
         consensus = weighted_mean(
             swarm, weights.values, guard, settings.processes.total if settings.is_split else list
         )
+        for members, buffer in swarm.buffers.items() if settings.bounds else ():
+            if buffer.mirrored:  # The centre keeps off the bounds, but the weights may reach them.
+                consensus[members] += swarm.buffer_consensus[members] - buffer.center
         for index, tensor in layers().items() if layers else ():
             swarm.changed({}, consensus).consensus[index].copy_(tensor)
         rule = settings.rule(size)
@@ -312,4 +317,8 @@ def followed(run: Run, settings: Settings, weights: list[Tensor], in_place: Any 
 
 
 def _within_bounds(state: State, settings: Settings) -> State:
-    return state._replace(swarm=confined(state.swarm, settings.bounds)) if settings.bounds else state
+    if not settings.bounds:
+        return state
+    sizes = settings.rule(state.size).exploration if state.size else {}
+    share = 0.5 if state.size and state.size.has_ties else 0.1  # A loss with steps needs wide offsets.
+    return state._replace(swarm=confined(state.swarm, settings.bounds, sizes, share))

@@ -32,7 +32,9 @@ def of_samples(
     low, high = _TIED if size.has_ties else (_LOW, _HIGH)
     loss = -own if settings.maximize else own
     gains = samples.min().item() < 0
-    return Statistics(loss, rise, slope, deviation, ties, ties == 1, gains, band=(low if is_last else _LOW, high))
+    return Statistics(
+        loss, rise, slope, deviation, ties, ties == 1, gains, band=(low if is_last else _LOW, high)
+    )
 
 
 def _length(values: Tensor) -> float:

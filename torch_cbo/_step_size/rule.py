@@ -201,10 +201,19 @@ def _growth(size: StepSize, stats: Statistics, multiplier: float) -> float:
         stats.roughness < _SMOOTH and stats.loss < max(size.losses[-1:], default=0)
     )
     growth = min(max(low / max(stats.curvature, 1e-9), 1), _FASTEST_GROWTH if is_clear else 1 / _FASTEST_FALL)
-    if stats.roughness < _SMOOTH / 3 and size.roughness < _SMOOTH:
+    if stats.gains and stats.roughness < _SMOOTH / 3 and size.roughness < _SMOOTH:
         return growth
     beyond = 0.99 + _SMOOTH * size.trend * abs(size.trend) * stats.gains
     return min(growth**trust, max(_ROUGH_FACTOR / size.factor, beyond))
+
+
+def within_room(size: StepSize, before: StepSize, swarm: Swarm, settings: "Settings") -> StepSize:
+    """Narrows a radius for which no weight has room between its bounds. The losses cannot show that."""
+    sizes, most = settings.rule(size._replace(factor=1.0, units={})).exploration, 0.0
+    for index, (low, high) in settings.bounds.items():
+        if sizes[index] and (weights := swarm.consensus[index]).numel():
+            most = max(most, 2 * (weights - low).minimum(high - weights).max().item() / sizes[index])
+    return size.times(min(max(most, _FASTEST_FALL * before.factor) / size.factor, 1))
 
 
 def has_fallen(losses: list[float]) -> bool:
