@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._optim.settings import Settings
-from .._step_size.rule import Statistics, StepSize
+from .._step_size.rule import TIES, Statistics, StepSize
 from .layers import Layer
 
 _LOW, _HIGH = 0.04, 0.4  # The band for the curvature. Wider offsets train a model for them, not for its data.
@@ -21,15 +21,16 @@ def of_samples(
     samples, pairs = changes.nan_to_num(0), changes.shape[1] // 2
     first, second = samples[:, 0 : 2 * pairs : 2], samples[:, 1::2]
     gaps, sums, count = first - second, first + second, samples.shape[0] * pairs
-    # If the particles beat the weights, the model is learning to rely on the offsets, so that counts too.
-    rise, slope = abs(samples.mean().item()), _length(gaps) / math.sqrt(count) / 2
+    rise, slope = size.counted(samples.mean().item()), _length(gaps) / math.sqrt(count) / 2
     deviation = _length(sums.sub_(sums.mean(1, keepdim=True))) / math.sqrt(max(count - len(sums), 1)) / 2
     if not settings.mirrored:  # Unrelated particles cannot tell a slope from a bump.
-        slope, deviation = slope * math.sqrt(2), min(slope, rise)
-    slope, ties = max(slope, rise / 30) or math.inf, 1 - gaps.count_nonzero().item() / count
+        slope, deviation = slope * math.sqrt(2), min(slope, abs(rise))
+    slope, ties = max(slope, abs(rise) / 30) or math.inf, 1 - gaps.count_nonzero().item() / count
     rise = max(rise, deviation * _LOW / _ROUGH)  # Bumps show that the offsets are not too narrow either.
     is_last = all(layer.is_last for layer in layers)  # Width would ruin hidden units.
     low, high = _TIED if size.has_ties else (_LOW, _HIGH)
+    if not size.steps and ties < TIES:  # The model may be a good one, and so many losses leave no doubt.
+        high, deviation = high / 2, 0
     loss = -own if settings.maximize else own
     gains = samples.min().item() < 0
     return Statistics(

@@ -51,7 +51,7 @@ _WIDEST = 0.1  # The radius that a tensor may earn, as a share of its root mean 
 _ROUNDING = 1e-6  # A smaller share of the loss is no change.
 _SKEW = 0.4  # Interquartile ranges, by which the mean loss may exceed the median.
 _TAIL = 0.15  # The share of the particles that may lie beyond a wall.
-_TIES = 0.25  # The share of unchanged losses, above which the loss has steps.
+TIES = 0.25  # The share of unchanged losses, above which the loss has steps.
 _ROUNDS = 4  # In which the tensors get a probe at every step. Later it is one step in so many.
 
 
@@ -106,7 +106,7 @@ class StepSize(NamedTuple):
     @property
     def has_ties(self) -> bool:
         """Whether the loss has steps, as an error rate does."""
-        return self.ties > _TIES
+        return self.ties > TIES
 
     @property
     def learning(self) -> float:
@@ -120,6 +120,10 @@ class StepSize(NamedTuple):
         credit = smoothness * _PATIENCE / (_PATIENCE + self.steps)
         signal = max(2 * self.progress * min(self.steps / _EARLY, 1) + credit, credit / 4)
         return math.sqrt(min(max(signal, 2 * self.trend - 1), 1))
+
+    def counted(self, rise: float) -> float:
+        """If the particles beat the weights while those get worse, the model is learning to rely on noise."""
+        return -4 * rise if rise < 0 and self.trend < 0 else rise
 
     def without_probes(self) -> "StepSize":
         return self._replace(has_center=0, has_path=0, probed=-1)
@@ -278,7 +282,7 @@ def with_explosions(stats: Statistics, losses: Tensor) -> Statistics:
 
     They would hide the curvature, and decide every sample's mean. Few losses are given more room for chance.
     """
-    if len(finite := list(filter(math.isfinite, losses.tolist()))) < 2 or stats.ties > _TIES:
+    if len(finite := list(filter(math.isfinite, losses.tolist()))) < 2 or stats.ties > TIES:
         return stats
     low, middle, high = statistics.quantiles(finite)
     allowed = (_SKEW + 2 / math.sqrt(len(finite))) * (high - low)
@@ -311,9 +315,7 @@ def _statistics(pairs: list[Pair], at_center: Pair, swarm: Swarm, size: StepSize
     target = min(swarm.n_particles / 100, 1) ** 0.25 * (smooth + repeats * (4 * size.learning + 0.4 - smooth))
     target *= 1 if is_paired else 0.7
     target += min(noise / slope, 2)
-    if rise < 0 and size.steps:  # The model is learning to rely on the particles' noise.
-        rise *= -4
-    stats = Statistics(center, rise, slope, deviation, ties, ties > 0.5, min(finite) < center)
+    stats = Statistics(center, size.counted(rise), slope, deviation, ties, ties > 0.5, min(finite) < center)
     return stats._replace(is_even=not is_paired or deviation < _EVEN * rise, band=(target, target))
 
 
