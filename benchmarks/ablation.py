@@ -28,6 +28,7 @@ MECHANISMS: dict[str, tuple[Any, str]] = {
     ),
     "grow on a plateau": (patch.object(rule, "FLAT_FACTOR", 1.0), "stairs"),
     "the probe that looks far": (patch.object(rule, "_far", lambda _: 1.0), "stairs"),
+    "look past a wall": (patch.object(rule, "_limits", lambda _: (math.inf, math.inf)), "penalty"),
     "the probe along the path": (patch.object(rule, "_place_path", lambda *_: None), "sine-300"),
     "the probe of one tensor": (patch.object(rule, "_is_weak", lambda *_: False), "two-scales"),
     "shorter moves without progress": (patch.object(rule.StepSize, "move", 1.0), "good-classifier"),

@@ -107,6 +107,11 @@ def _uneven_kinks(point: Tensor, target: Tensor) -> Tensor:
     return _kinks(point, 30 * (target - 1) ** 4)
 
 
+def _penalty(point: Tensor, target: Tensor) -> Tensor:
+    """Half of the coordinates end at a steep penalty. The least loss is 0."""
+    return (point - target.clamp(max=1.5)).square().mean() + 1e3 * (point - 1.5).relu().sum()
+
+
 def _stairs(point: Tensor, target: Tensor) -> Tensor:
     return ((point / 20).round() - (3 * target).round()).square().mean()
 
@@ -250,6 +255,7 @@ SMALL: dict[str, Callable[[str], Task]] = {
 SPECIAL: dict[str, Callable[[str], Task]] = {
     "good-network": partial(_good_network, n_particles=16),
     "uneven-kinks": partial(_function, function=_uneven_kinks, size=30),
+    "penalty": partial(_function, function=_penalty, size=10),
     "two-scales": _two_scales,
     "good-classifier": _good_classifier,
 }

@@ -154,7 +154,7 @@ def test_in_half_the_steps_it_ends_above_the_batchs_consensus(build, loss):
             optimizer.step(lambda: SUMS[loss](model(x), y, None))
         return SUMS[loss](model(x), y, None)
 
-    assert sum(result(seed, 6) - result(seed, 12, per_sample=False) for seed in range(2)) < 0
+    assert sum(result(seed, 3) - result(seed, 6, per_sample=False) for seed in range(2)) < 0
 
 
 def tokens(m, x):

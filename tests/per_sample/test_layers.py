@@ -24,10 +24,13 @@ def task(count=256, seed=0):
     return x, (x[:, :3].sum(1) * x[:, 3:].sum(1) > 0).long()
 
 
-def fit(model, x, y, steps, **settings):
+def fit(model, x, y, steps, anneals=False, **settings):
     optimizer = CBO(model.parameters(), **{"per_sample": True, "n_particles": 32, "seed": 0, **settings})
+    schedule = anneals and torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         optimizer.step(lambda: F.cross_entropy(model(x), y, reduction="none"))
+        if schedule:
+            schedule.step()
     return optimizer
 
 
@@ -149,9 +152,10 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_layer_trains_per_sample(kind):
     model, (x, y) = KINDS[kind](), task()
-    # With 32 particles, runs with signs end anywhere between 81% and 97%.
-    count = 100 if kind.endswith("sign") else 32
-    optimizer = fit(model, x, y, 90 if kind == "recurrent" else 80, n_particles=count)
+    if kind.endswith("sign"):  # Signs keep flipping until the steps shrink.
+        optimizer = fit(model, x, y, 120, anneals=True)
+    else:
+        optimizer = fit(model, x, y, 90 if kind == "recurrent" else 80)
     assert ways(optimizer) == {"per sample"}
     assert accuracy(model, x, y) > (0.7 if kind in ("ternary", "straight-through") else 0.9)
 

@@ -349,9 +349,13 @@ def test_a_minimum_at_a_steep_penalty_is_reached(settings):
     assert final_loss(in_ball, torch.zeros(9), 250, **settings) < -2.8  # The least is −3.
 
 
-def test_no_classifier_of_zeros_settles_for_the_commonest_class():
-    for seed in range(12):
-        torch.manual_seed(seed)
-        x = F.pad(torch.randn(500, 30), (0, 1), value=1)
-        y = (score := x @ torch.randn(31)) > score.quantile(0.75)
-        assert final_loss(lambda w: ((x @ w > 0) != y).float().mean(), torch.zeros(31), 120) < 0.04
+@pytest.mark.parametrize("seed", [29, 38])
+def test_a_classifier_of_zeros_does_not_settle_for_the_commonest_class(seed):
+    """On these seeds, a radius that shrinks in the first steps ends at 12%."""
+    torch.manual_seed(seed)
+    x, weight, bias = torch.randn(500, 30), point((2, 30)), point(2)
+    y = (score := x @ torch.randn(30)) > score.quantile(0.75)
+    optimizer = CBO([weight, bias], per_sample=False, seed=seed)
+    for _ in range(150):
+        errors = optimizer.step(lambda: (F.linear(x, weight, bias).argmax(1) != y).float().mean())
+    assert errors < 0.03

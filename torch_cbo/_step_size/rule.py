@@ -198,7 +198,8 @@ def _growth(size: StepSize, stats: Statistics, multiplier: float) -> float:
         return _ROUGH_FACTOR / size.factor  # A narrow swarm would settle in the nearest hollow.
     if stats.curvature > high:
         # Weights that sit at a kink keep the curvature high, however far the others have to go.
-        if stats.is_even and stats.loss + _RECORD * stats.rise < min(size.losses, default=-math.inf):
+        is_record = stats.loss + _RECORD * stats.rise < min(size.losses, default=-math.inf)
+        if is_record and (stats.is_even or size.trend > 0.8):
             return _RECORD_GROWTH if stats.is_too_wide else 1
         return max(high / stats.curvature, _FASTEST_FALL) ** (trust**0.5 if stats.is_too_wide else trust)
     is_clear = size.steps < _EARLY or (
@@ -315,7 +316,9 @@ def _statistics(pairs: list[Pair], at_center: Pair, swarm: Swarm, size: StepSize
     target = min(swarm.n_particles / 100, 1) ** 0.25 * (smooth + repeats * (4 * size.learning + 0.4 - smooth))
     target *= 1 if is_paired else 0.7
     target += min(noise / slope, 2)
-    stats = Statistics(center, size.counted(rise), slope, deviation, ties, ties > 0.5, min(finite) < center)
+    if rise < 0:  # A few lucky particles do not count.
+        rise = size.counted(min(statistics.median(finite) - center, 0))
+    stats = Statistics(center, rise, slope, deviation, ties, ties > 0.5, min(finite) < center)
     return stats._replace(is_even=not is_paired or deviation < _EVEN * rise, band=(target, target))
 
 
