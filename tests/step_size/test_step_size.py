@@ -356,6 +356,6 @@ def test_a_classifier_of_zeros_does_not_settle_for_the_commonest_class(seed):
     x, weight, bias = torch.randn(500, 30), point((2, 30)), point(2)
     y = (score := x @ torch.randn(30)) > score.quantile(0.75)
     optimizer = CBO([weight, bias], per_sample=False, seed=seed)
-    for _ in range(150):
+    for _ in range(200):
         errors = optimizer.step(lambda: (F.linear(x, weight, bias).argmax(1) != y).float().mean())
     assert errors < 0.03

@@ -270,7 +270,7 @@ def read_probes(
     stats = _statistics(pairs[:1] + pairs[2:] if size.has_path else pairs, center, swarm, size)
     if stats.is_flat and size.factor >= FLAT_FACTOR and min(pairs[0]) < stats.loss:
         size = size.times(_far(swarm))
-    if size.steps < 2:
+    if size.steps < 2 and (stats.is_too_wide or stats.roughness > _SMOOTH):
         weights = math.hypot(*[torch.linalg.vector_norm(x).item() for x in swarm.buffer_consensus.values()])
         stats = stats._replace(is_blank=3 * weights < _radius(swarm, size, settings))
     if alone and not stats.ties and _is_weak(alone, swarm, int(size.probed), stats):
