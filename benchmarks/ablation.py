@@ -17,6 +17,18 @@ from torch_cbo._step_size import rule
 
 adapt.TASKS |= SPECIAL
 
+_read, _place = rule.read_probes, rule.place_probes
+
+
+def _blind_to_failures(*args: Any) -> tuple[Any, Any]:
+    size, stats = _read(*args)
+    return size, None if stats and stats.all_fail else stats
+
+
+def _placed_as_usual(swarm: Any, size: Any, settings: Any, stats: Any, before: Any) -> Any:
+    return _place(swarm, size, settings, None, before)
+
+
 # For each mechanism: what takes it out, and the task.
 MECHANISMS: dict[str, tuple[Any, str]] = {
     "follow the curvature": (patch.object(rule, "_growth", lambda *_: 1), "targets-1e3"),
@@ -26,9 +38,18 @@ MECHANISMS: dict[str, tuple[Any, str]] = {
         patch.object(rule, "_before_first_move", lambda size, _: size._replace(steps=1)),
         "good-network",
     ),
+    "start wide from zero": (patch.object(rule.Statistics, "is_blank", False), "zero-classifier"),
+    "shrink if noise helps a model that gets worse": (
+        patch.object(rule.StepSize, "counted", lambda _, rise: rise),
+        "trained-network",
+    ),
+    "shrink if all fail": (patch.object(rule, "read_probes", _blind_to_failures), "narrow-domain"),
+    "shrink if a few losses dwarf the rest": (patch.object(rule, "_SKEW", math.inf), "exponential"),
+    "shrink to fit the bounds": (patch.object(rule, "within_room", lambda size, *_: size), "on-bounds"),
     "grow on a plateau": (patch.object(rule, "FLAT_FACTOR", 1.0), "stairs"),
-    "the probe that looks far": (patch.object(rule, "_far", lambda _: 1.0), "stairs"),
     "look past a wall": (patch.object(rule, "_limits", lambda _: (math.inf, math.inf)), "penalty"),
+    "the probe that looks far": (patch.object(rule, "_far", lambda _: 1.0), "stairs"),
+    "the probe to one side": (patch.object(rule, "place_probes", _placed_as_usual), "edge"),
     "the probe along the path": (patch.object(rule, "_place_path", lambda *_: None), "sine-300"),
     "the probe of one tensor": (patch.object(rule, "_is_weak", lambda *_: False), "two-scales"),
     "shorter moves without progress": (patch.object(rule.StepSize, "move", 1.0), "good-classifier"),

@@ -112,6 +112,11 @@ def _penalty(point: Tensor, target: Tensor) -> Tensor:
     return (point - target.clamp(max=1.5)).square().mean() + 1e3 * (point - 1.5).relu().sum()
 
 
+def _half_negative(point: Tensor, target: Tensor) -> Tensor:
+    """For bounds from 0, at which half of the coordinates end. The least loss within them is 0."""
+    return (point - (shifted := 4 * target - 6)).square().mean() - shifted.clamp(max=0).square().mean()
+
+
 def _stairs(point: Tensor, target: Tensor) -> Tensor:
     return ((point / 20).round() - (3 * target).round()).square().mean()
 
@@ -179,6 +184,40 @@ def _good_network(data: str, **settings: Any) -> Task:
     return Task(
         list(model.parameters()), lambda: (torch.randint(2000, (32,)),), loss, held_out, 100, settings
     )
+
+
+def _trained_network(data: str) -> Task:
+    """Adam has trained it on large targets. The result is 1 at the start."""
+    model = nn.Sequential(nn.Linear(10, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, 1))
+
+    def loss(x: Tensor) -> Tensor:
+        return F.mse_loss(model(x)[:, 0], 1000 * (x[:, 0].sin() + x[:, 1] * x[:, 2] / 2 + x[:, 3].abs() + 5))
+
+    adam, held_out = torch.optim.Adam(model.parameters(), 0.01), torch.randn(4000, 10)
+    for x in torch.randn(300, 64, 10):
+        adam.zero_grad()
+        loss(x).backward()
+        adam.step()
+    start = loss(held_out).item()
+    return Task(
+        list(model.parameters()),
+        lambda: (torch.randn(64, 10),),
+        loss,
+        lambda: loss(held_out) / start,
+        100,
+        {"per_sample": None},
+    )
+
+
+def _exponential(data: str) -> Task:
+    """A Poisson regression on large outputs. The result is its deviance."""
+    model = nn.Sequential(nn.Linear(4, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, 1))
+    y = ((x := torch.randn(64, 4))[:, :1] + x[:, 1:2].abs()).abs()
+
+    def loss() -> Tensor:
+        return F.poisson_nll_loss(30 * model(x), y) - F.poisson_nll_loss(y, y, log_input=False)
+
+    return Task(list(model.parameters()), tuple, loss, loss, 80, {"per_sample": None})
 
 
 def _good_classifier(data: str) -> Task:
@@ -258,4 +297,7 @@ SPECIAL: dict[str, Callable[[str], Task]] = {
     "penalty": partial(_function, function=_penalty, size=10),
     "two-scales": _two_scales,
     "good-classifier": _good_classifier,
+    "exponential": _exponential,
+    "trained-network": _trained_network,
+    "on-bounds": partial(_function, function=_half_negative, size=6, bounds=(0, 100)),
 }

@@ -131,3 +131,35 @@ def test_a_wide_network_that_adam_has_trained_does_not_learn_to_rely_on_the_offs
     for x in torch.randn(40, 64, 10):
         optimizer.step(lambda: loss(x))
     assert loss(held_out) < 1.5 * start
+
+
+@pytest.mark.parametrize("per_sample", [None, False])
+@pytest.mark.parametrize("scale, batch", [(1, 2), (1, 16), (100, 8)])
+def test_a_good_classifier_stays_good_on_the_error_rate_of_batches_that_mostly_tie(scale, batch, per_sample):
+    model, truth = nn.Linear(5, 2, bias=False), torch.randn(2, 5)
+    model.load_state_dict({"weight": scale * truth})
+
+    def errors(x, noise):
+        return (model(x).argmax(1) != (x @ truth.T + 0.05 * noise).argmax(1)).float().mean()
+
+    optimizer = CBO(model.parameters(), per_sample=per_sample)
+    for x, noise in zip(torch.randn(250, batch, 5), torch.randn(250, batch, 2), strict=True):
+        optimizer.step(lambda: errors(x, noise))
+    assert errors(torch.randn(4000, 5), torch.randn(4000, 2)) < 0.04 and model.weight.norm() < 10 * scale
+
+
+@pytest.mark.parametrize("n_particles", [4, 16, 100])
+def test_a_plateau_whose_level_changes_with_the_batch_leaves_the_weights_where_they_are(n_particles):
+    optimizer = CBO([point := torch.ones(10, requires_grad=True)], n_particles=n_particles)
+    for level in torch.rand(200):
+        optimizer.tell(level.expand(len(optimizer.ask())))
+    torch.testing.assert_close(point, torch.ones(10))
+
+
+def test_a_poor_classifier_with_huge_weights_learns_on_the_error_rate_of_small_batches():
+    model, truth = nn.Linear(5, 2, bias=False), torch.randn(2, 5)
+    model.load_state_dict({"weight": 1000 * torch.randn(2, 5)})
+    optimizer, errors = CBO(model.parameters()), lambda x: model(x).argmax(1) != (x @ truth.T).argmax(1)
+    for x in torch.randn(250, 8, 5):
+        optimizer.step(lambda: errors(x).float().mean())
+    assert errors(torch.randn(4000, 5)).float().mean() < 0.05

@@ -192,7 +192,8 @@ def _moved(
         for index, tensor in layers().items() if layers else ():
             swarm.changed({}, consensus).consensus[index].copy_(tensor)
         rule = settings.rule(size)
-        if size and guard:  # The old gaps could carry the whole swarm out of where the loss is finite.
+        # The old gaps could carry the swarm out of where the loss is finite, or compound a far probe.
+        if size and (guard or (stats and stats.is_flat)):
             rule.keeps_gaps = False
         swarm = updated(swarm, shortened(swarm, consensus, rule.move), rule, _reusable_buffers(run))
     if size:

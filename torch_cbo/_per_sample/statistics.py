@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from .._optim.settings import Settings
-from .._step_size.rule import TIES, Statistics, StepSize
+from .._step_size.rule import CLIP, SMOOTH, TIES, Statistics, StepSize
 from .layers import Layer
 
 _LOW, _HIGH = 0.04, 0.4  # The band for the curvature. Wider offsets train a model for them, not for its data.
 _TIED = 0.3, 1.0  # The band if losses tie: a choice that no particle makes would never be learnt.
-_ROUGH = 0.3  # The roughness from which the radius does not grow.
 
 
 def of_samples(
@@ -25,8 +24,8 @@ def of_samples(
     deviation = _length(sums.sub_(sums.mean(1, keepdim=True))) / math.sqrt(max(count - len(sums), 1)) / 2
     if not settings.mirrored:  # Unrelated particles cannot tell a slope from a bump.
         slope, deviation = slope * math.sqrt(2), min(slope, abs(rise))
-    slope, ties = max(slope, abs(rise) / 30) or math.inf, 1 - gaps.count_nonzero().item() / count
-    rise = max(rise, deviation * _LOW / _ROUGH)  # Bumps show that the offsets are not too narrow either.
+    slope, ties = max(slope, abs(rise) / CLIP) or math.inf, 1 - gaps.count_nonzero().item() / count
+    rise = max(rise, deviation * _LOW / SMOOTH)  # Bumps show that the offsets are not too narrow either.
     is_last = all(layer.is_last for layer in layers)  # Width would ruin hidden units.
     low, high = _TIED if size.has_ties else (_LOW, _HIGH)
     if not size.steps and ties < TIES:  # The model may be a good one, and so many losses leave no doubt.

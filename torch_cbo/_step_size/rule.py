@@ -40,11 +40,11 @@ _MEMORY = 12  # Steps.
 _EARLY = 8  # Steps in which the radius may grow fast.
 _PATIENCE = 40  # Steps with no progress, after which the move has fallen by √2.
 _FASTEST_GROWTH, _FASTEST_FALL = 4.0, 0.7  # Of the radius, in one step.
-_RECORD = 0.02  # A gain that counts, as a share of the rise,
-_RECORD_GROWTH = 1.1  # and the growth that it earns.
+_SLOW = 1.1  # Its change where the evidence is weak.
+_RECORD = 0.02  # A gain that counts, as a share of the rise.
 _EVEN = 0.25  # The share of the rise, below which the deviation of the pairs is small.
-_SMOOTH = 0.3  # The roughness below which the loss is close to a parabola.
-_CLIP = 30  # Of the curvature, which is infinite at a minimum.
+SMOOTH = 0.3  # The roughness below which the loss is close to a parabola.
+CLIP = 30  # Of the curvature, which is infinite at a minimum.
 _NEW_MOVE = 0.3  # The length that a move adds to a path of length 1.
 _WIDER = 8.0  # A tensor's probe, in radii.
 _WIDEST = 0.1  # The radius that a tensor may earn, as a share of its root mean square.
@@ -52,6 +52,8 @@ _ROUNDING = 1e-6  # A smaller share of the loss is no change.
 _SKEW = 0.4  # Interquartile ranges, by which the mean loss may exceed the median.
 _TAIL = 0.15  # The share of the particles that may lie beyond a wall.
 TIES = 0.25  # The share of unchanged losses, above which the loss has steps.
+_PLATEAU = 0.99  # The share from which it is flat.
+_FEWEST = 8  # Particles, with which a pair is left beside the probes.
 _ROUNDS = 4  # In which the tensors get a probe at every step. Later it is one step in so many.
 
 
@@ -107,6 +109,11 @@ class StepSize(NamedTuple):
     def has_ties(self) -> bool:
         """Whether the loss has steps, as an error rate does."""
         return self.ties > TIES
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether the widest radius that ties allow has long shown nothing, so that a probe must look far."""
+        return self.factor >= FLAT_FACTOR and self.ties > _PLATEAU
 
     @property
     def learning(self) -> float:
@@ -168,14 +175,24 @@ def decide(size: StepSize | None, stats: Statistics | None, multiplier: float) -
         return Decision(size)
     if stats.is_too_wide and not size.steps:
         return Decision(_before_first_move(size, stats), rejects_step=True)
-    if stats.is_flat:  # On a plateau, or below the rounding of the weights, grow until the losses differ.
-        after, growth = size._replace(ties=1.0), max(min(2, FLAT_FACTOR / size.factor), 1)
-    else:
-        growth = _growth(after := size.after(stats), stats, multiplier)
+    after = size.after(stats)
+    if stats.ties == 1:  # Nothing moves, so it does not count as a step.
+        after = size._replace(ties=after.ties)
+    growth = _growth_among_ties(after, stats) if stats.is_flat else _growth(after, stats, multiplier)
     pace = 1 if stats.is_too_wide and growth < 1 else min(multiplier, 1) ** 2
-    after = after.times(growth**pace).with_loss(stats.loss)
-    is_at_bottom = not stats.gains and size.losses[-_MEMORY:].count(stats.loss) == _MEMORY
-    return Decision(after, rejects_step=is_at_bottom)
+    return Decision(after.times(growth**pace).with_loss(stats.loss))
+
+
+def _growth_among_ties(size: StepSize, stats: Statistics) -> float:
+    """Grows on a plateau, or below the rounding of the weights, until the losses differ.
+
+    A small batch ties at any radius, so one step proves no plateau. The few particles that differ decide.
+    """
+    if stats.ties == 1:
+        return max(min(2, FLAT_FACTOR / size.factor), 1) if size.ties > _PLATEAU else 1
+    if stats.gains:
+        return 1 / _FASTEST_FALL if size.ties > 1 - TIES else 1
+    return 1 / _SLOW
 
 
 def _before_first_move(size: StepSize, stats: Statistics) -> StepSize:
@@ -194,21 +211,21 @@ def _growth(size: StepSize, stats: Statistics, multiplier: float) -> float:
     """Brings the curvature into its band. On a rough loss it is noisy, and counts for less and less."""
     low, high = (end * multiplier for end in stats.band)
     trust = 1 / (1 + size.roughness**2 * min(size.steps - 1, 2 * _MEMORY) / 4)
-    if stats.is_blank and stats.gains and stats.roughness > _SMOOTH and size.factor < _ROUGH_FACTOR:
+    if stats.is_blank and stats.gains and stats.roughness > SMOOTH and size.factor < _ROUGH_FACTOR:
         return _ROUGH_FACTOR / size.factor  # A narrow swarm would settle in the nearest hollow.
     if stats.curvature > high:
         # Weights that sit at a kink keep the curvature high, however far the others have to go.
         is_record = stats.loss + _RECORD * stats.rise < min(size.losses, default=-math.inf)
         if is_record and (stats.is_even or size.trend > 0.8):
-            return _RECORD_GROWTH if stats.is_too_wide else 1
+            return _SLOW if stats.is_too_wide else 1
         return max(high / stats.curvature, _FASTEST_FALL) ** (trust**0.5 if stats.is_too_wide else trust)
     is_clear = size.steps < _EARLY or (
-        stats.roughness < _SMOOTH and stats.loss < max(size.losses[-1:], default=0)
+        stats.roughness < SMOOTH and stats.loss < max(size.losses[-1:], default=0)
     )
     growth = min(max(low / max(stats.curvature, 1e-9), 1), _FASTEST_GROWTH if is_clear else 1 / _FASTEST_FALL)
-    if stats.gains and stats.roughness < _SMOOTH / 3 and size.roughness < _SMOOTH:
+    if stats.gains and stats.roughness < SMOOTH / 3 and size.roughness < SMOOTH:
         return growth
-    beyond = 0.99 + _SMOOTH * size.trend * abs(size.trend) * stats.gains
+    beyond = 0.99 + SMOOTH * size.trend * abs(size.trend) * stats.gains
     return min(growth**trust, max(_ROUGH_FACTOR / size.factor, beyond))
 
 
@@ -217,7 +234,9 @@ def within_room(size: StepSize, before: StepSize, swarm: Swarm, settings: "Setti
     sizes, most = settings.rule(size._replace(factor=1.0, units={})).exploration, 0.0
     for index, (low, high) in settings.bounds.items():
         if sizes[index] and (weights := swarm.consensus[index]).numel():
-            most = max(most, 2 * (weights - low).minimum(high - weights).max().item() / sizes[index])
+            # The distance to a near bound. Midway it has no limit, as the bounds then cut the offsets anyway.
+            room = 1 / (1 / (weights - low) - 1 / (high - weights)).abs()
+            most = max(most, 2 * room.nan_to_num(0, math.inf).max().item() / sizes[index])
     return size.times(min(max(most, _FASTEST_FALL * before.factor) / size.factor, 1))
 
 
@@ -250,11 +269,13 @@ def is_wanted(adapt: Any, has_lr: bool, lr: float, n_particles: int, has_variant
 
 
 def without_probes(losses: Tensor, size: StepSize | None) -> Tensor:
-    """Gives the losses, (..., N), with NaN for the last probes, which have no part in the consensus."""
+    """Gives the losses, (..., N), with NaN for the probes that have no part in the consensus."""
     if size is None or not size.has_center:
         return losses
     stop, losses = losses.shape[-1] // 2 * 2, losses.clone()
     losses[..., stop - (4 if size.probed >= 0 else 2) : stop] = math.nan
+    if size.is_lost and stop >= _FEWEST:
+        losses[..., :2] = math.nan  # By luck on one batch, it would carry the model far off.
     return losses
 
 
@@ -267,10 +288,13 @@ def read_probes(
     losses = objective.tolist()
     *pairs, center = zip(losses[0::2], losses[1::2], strict=False)
     alone = pairs.pop() if size.probed >= 0 else None
-    stats = _statistics(pairs[:1] + pairs[2:] if size.has_path else pairs, center, swarm, size)
-    if stats.is_flat and size.factor >= FLAT_FACTOR and min(pairs[0]) < stats.loss:
-        size = size.times(_far(swarm))
-    if size.steps < 2 and (stats.is_too_wide or stats.roughness > _SMOOTH):
+    if size.has_path:
+        del pairs[1]
+    far = pairs.pop(0) if size.is_lost and swarm.n_particles >= _FEWEST else None
+    stats = _statistics(pairs, center, swarm, size)
+    if far and stats.is_flat and min(far) < stats.loss:
+        size = size.times(2)
+    if size.steps < 2 and (stats.is_too_wide or stats.roughness > SMOOTH):
         weights = math.hypot(*[torch.linalg.vector_norm(x).item() for x in swarm.buffer_consensus.values()])
         stats = stats._replace(is_blank=3 * weights < _radius(swarm, size, settings))
     if alone and not stats.ties and _is_weak(alone, swarm, int(size.probed), stats):
@@ -309,7 +333,7 @@ def _statistics(pairs: list[Pair], at_center: Pair, swarm: Swarm, size: StepSize
         slope *= math.sqrt(2)
         rise = math.copysign(max(abs(rise) - slope / math.sqrt(len(finite)), 0), rise)
         deviation = abs(rise) / 2 + noise
-    slope, ties = max(min(slope, steepest), abs(rise) / _CLIP) or math.inf, finite.count(center) / len(finite)
+    slope, ties = max(min(slope, steepest), abs(rise) / CLIP) or math.inf, finite.count(center) / len(finite)
     # More particles average out more, and may lie further out. So they must if the loss has steps or noise.
     repeats = 1 - len(set(finite)) / len(finite)
     smooth = 1.4 - 0.4 * min(deviation / slope, 1)  # A rough loss may not show more than 1 at any radius.
@@ -370,7 +394,7 @@ def place_probes(
     _put(swarm, last, buffers, [0.0] * len(buffers))
     if stats and stats.all_fail:  # At the edge of w ≥ 0, nothing else leads inside.
         _put(swarm, 0, buffers, [offset.abs() for offset in _offsets(swarm, 0, buffers)])
-    elif stats and stats.is_flat and size.factor >= FLAT_FACTOR:
+    elif size.is_lost:
         _put(swarm, 0, buffers, _scaled(swarm, 0, buffers, _far(swarm)))
     if before and last > 1 and settings.rank is None:  # A move has full rank.
         _place_path(before, swarm, size, had_path, settings)
