@@ -163,3 +163,35 @@ def test_a_poor_classifier_with_huge_weights_learns_on_the_error_rate_of_small_b
     for x in torch.randn(250, 8, 5):
         optimizer.step(lambda: errors(x).float().mean())
     assert errors(torch.randn(4000, 5)).float().mean() < 0.05
+
+
+@pytest.mark.parametrize("per_sample", [None, False])
+def test_lucky_particles_on_single_samples_do_not_inflate_the_weights(per_sample):
+    model, truth = nn.Linear(4, 5), torch.randn(4, 5)
+    optimizer = CBO(model.parameters(), n_particles=16, per_sample=per_sample)
+    for x in torch.randn(280, 1, 4):
+        y = (x @ truth + torch.randn(5)).argmax(1)
+        optimizer.step(lambda: (model(x).argmax(1) != y).float().mean())
+    assert model.weight.abs().max() < 100
+
+
+def test_a_good_sign_network_on_large_inputs_is_not_set_back_by_the_radii_of_single_tensors():
+    """On this seed, tensors that widen while the loss rises end at 1.4 times the start."""
+    torch.manual_seed(5)
+    hidden, out, truth = nn.Linear(8, 32), nn.Linear(32, 1), torch.randn(8, 1) / 3
+    x, params = torch.randn(4000, 8), [*hidden.parameters(), *out.parameters()]
+    y, adam = x @ truth + 0.3 * torch.randn(4000, 1), torch.optim.Adam(params, 0.01)
+    for rows in torch.randint(4000, (300, 128)):
+        adam.zero_grad()
+        smooth = hidden(x[rows]).tanh()
+        F.mse_loss(out(smooth + (smooth.sign() - smooth).detach()), y[rows]).backward()
+        adam.step()
+    hidden.weight.data /= 30
+
+    def loss(rows):
+        return F.mse_loss(out(hidden(30 * x[rows]).sign()), y[rows]).sqrt()
+
+    start, optimizer = loss(slice(None)), CBO(params)
+    for rows in torch.randint(4000, (100, 32)):
+        optimizer.step(lambda: loss(rows))
+    assert loss(slice(None)) < 1.1 * start

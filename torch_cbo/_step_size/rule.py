@@ -43,6 +43,7 @@ _FASTEST_GROWTH, _FASTEST_FALL = 4.0, 0.7  # Of the radius, in one step.
 _SLOW = 1.1  # Its change where the evidence is weak.
 _RECORD = 0.02  # A gain that counts, as a share of the rise.
 _EVEN = 0.25  # The share of the rise, below which the deviation of the pairs is small.
+_FAR_ABOVE = 1.5  # Times the band, from which the curvature is no chance.
 SMOOTH = 0.3  # The roughness below which the loss is close to a parabola.
 CLIP = 30  # Of the curvature, which is infinite at a minimum.
 _NEW_MOVE = 0.3  # The length that a move adds to a path of length 1.
@@ -68,7 +69,7 @@ class Statistics(NamedTuple):
     is_flat: bool = False  # Whether too few of them change to show a way.
     gains: bool = True  # Whether any particle is better than the centre.
     all_fail: bool = False  # Whether some have no usable loss, and the others show no way.
-    is_blank: bool = False  # Whether the weights are far smaller than the radius, and so no model to harm.
+    weights: float = math.inf  # Their length, in radii. It is read only where it matters.
     is_even: bool = True  # Whether all pairs rise alike, as at a kink, or there are no pairs to show it.
     band: tuple[float, float] = 0.0, math.inf  # For the curvature.
 
@@ -82,9 +83,18 @@ class Statistics(NamedTuple):
         return min(self.deviation / self.slope, 1)
 
     @property
+    def is_blank(self) -> bool:
+        """Whether the weights are far smaller than the radius, and so no model to harm."""
+        return self.weights < 1 / 3
+
+    @property
+    def may_be_too_wide(self) -> bool:
+        return self.curvature > _FAR_ABOVE * self.band[1] and not self.is_flat
+
+    @property
     def is_too_wide(self) -> bool:
-        """Whether the curvature is above its band beyond all doubt."""
-        return self.curvature > 1.5 * (self.band[1] + self.roughness) and not self.is_flat
+        """Whether the curvature is above its band by more than a rough loss explains."""
+        return self.curvature > _FAR_ABOVE * (self.band[1] + self.roughness) and not self.is_flat
 
 
 class StepSize(NamedTuple):
@@ -173,7 +183,7 @@ def decide(size: StepSize | None, stats: Statistics | None, multiplier: float) -
         return Decision(size.times(0.5), rejects_step=True)
     if not math.isfinite(stats.loss + stats.curvature):
         return Decision(size)
-    if stats.is_too_wide and not size.steps:
+    if not size.steps and (stats.is_too_wide if stats.is_blank else stats.may_be_too_wide):
         return Decision(_before_first_move(size, stats), rejects_step=True)
     after = size.after(stats)
     if stats.ties == 1:  # Nothing moves, so it does not count as a step.
@@ -191,7 +201,7 @@ def _growth_among_ties(size: StepSize, stats: Statistics) -> float:
     if stats.ties == 1:
         return max(min(2, FLAT_FACTOR / size.factor), 1) if size.ties > _PLATEAU else 1
     if stats.gains:
-        return 1 / _FASTEST_FALL if size.ties > 1 - TIES else 1
+        return 1 / _FASTEST_FALL if size.ties > 1 - TIES and stats.weights * _WIDEST > 1 else 1
     return 1 / _SLOW
 
 
@@ -294,10 +304,12 @@ def read_probes(
     stats = _statistics(pairs, center, swarm, size)
     if far and stats.is_flat and min(far) < stats.loss:
         size = size.times(2)
-    if size.steps < 2 and (stats.is_too_wide or stats.roughness > SMOOTH):
+    may_be_blank = size.steps < 2 and (stats.may_be_too_wide or stats.roughness > SMOOTH)
+    if (stats.gains and size.factor > _ROUGH_FACTOR) if stats.is_flat else may_be_blank:
         weights = math.hypot(*[torch.linalg.vector_norm(x).item() for x in swarm.buffer_consensus.values()])
-        stats = stats._replace(is_blank=3 * weights < _radius(swarm, size, settings))
-    if alone and not stats.ties and _is_weak(alone, swarm, int(size.probed), stats):
+        stats = stats._replace(weights=weights / max(_radius(swarm, size, settings), 1e-300))
+    # While the model is worse than it was, no tensor may escape a narrowing.
+    if alone and size.progress >= 0 and not stats.ties and _is_weak(alone, swarm, int(size.probed), stats):
         size = _widened(size, swarm, settings)
     return size, stats
 
