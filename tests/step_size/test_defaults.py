@@ -195,3 +195,13 @@ def test_a_good_sign_network_on_large_inputs_is_not_set_back_by_the_radii_of_sin
     for rows in torch.randint(4000, (100, 32)):
         optimizer.step(lambda: loss(rows))
     assert loss(slice(None)) < 1.1 * start
+
+
+@pytest.mark.filterwarnings("ignore:CBO's loss has not fallen")
+def test_a_long_run_on_noise_does_not_trade_the_common_radius_for_those_of_single_tensors():
+    model, x = nn.Sequential(nn.Linear(8, 16), nn.Tanh(), nn.Linear(16, 1)), 30 * torch.randn(1000, 2, 8)
+    model[0].weight.data /= 30
+    y, optimizer = model(x).detach() + 0.01 * torch.randn(1000, 2, 1), CBO(model.parameters())
+    for step in range(1000):
+        optimizer.step(lambda: F.mse_loss(model(x[step]), y[step]).sqrt())
+    assert optimizer.diagnostics.factor > 1e-4

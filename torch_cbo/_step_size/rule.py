@@ -42,6 +42,7 @@ _PATIENCE = 40  # Steps with no progress, after which the move has fallen by √
 _FASTEST_GROWTH, _FASTEST_FALL = 4.0, 0.7  # Of the radius, in one step.
 _SLOW = 1.1  # Its change where the evidence is weak.
 _RECORD = 0.02  # A gain that counts, as a share of the rise.
+_STEADY = 0.8  # The trend of a loss that falls steadily.
 _EVEN = 0.25  # The share of the rise, below which the deviation of the pairs is small.
 _FAR_ABOVE = 1.5  # Times the band, from which the curvature is no chance.
 SMOOTH = 0.3  # The roughness below which the loss is close to a parabola.
@@ -226,7 +227,7 @@ def _growth(size: StepSize, stats: Statistics, multiplier: float) -> float:
     if stats.curvature > high:
         # Weights that sit at a kink keep the curvature high, however far the others have to go.
         is_record = stats.loss + _RECORD * stats.rise < min(size.losses, default=-math.inf)
-        if is_record and (stats.is_even or size.trend > 0.8):
+        if is_record and (stats.is_even or size.trend > _STEADY):
             return _SLOW if stats.is_too_wide else 1
         return max(high / stats.curvature, _FASTEST_FALL) ** (trust**0.5 if stats.is_too_wide else trust)
     is_clear = size.steps < _EARLY or (
@@ -308,9 +309,11 @@ def read_probes(
     if (stats.gains and size.factor > _ROUGH_FACTOR) if stats.is_flat else may_be_blank:
         weights = math.hypot(*[torch.linalg.vector_norm(x).item() for x in swarm.buffer_consensus.values()])
         stats = stats._replace(weights=weights / max(_radius(swarm, size, settings), 1e-300))
-    # While the model is worse than it was, no tensor may escape a narrowing.
+    # Chance alone would widen every tensor in time, so they narrow again unless the loss falls steadily.
     if alone and size.progress >= 0 and not stats.ties and _is_weak(alone, swarm, int(size.probed), stats):
         size = _widened(size, swarm, settings)
+    elif size.trend < _STEADY and (unit := size.units.get(index := int(size.probed))):
+        size = size._replace(units=size.units | {index: max(unit * _FASTEST_FALL, 1.0)})
     return size, stats
 
 
