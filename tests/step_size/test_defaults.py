@@ -205,3 +205,11 @@ def test_a_long_run_on_noise_does_not_trade_the_common_radius_for_those_of_singl
     for step in range(1000):
         optimizer.step(lambda: F.mse_loss(model(x[step]), y[step]).sqrt())
     assert optimizer.diagnostics.factor > 1e-4
+
+
+def test_a_plateau_with_a_few_bumps_is_left_within_the_first_steps():
+    optimizer = CBO([torch.zeros(4, requires_grad=True)], n_particles=16)
+    for step in range(8):
+        optimizer.ask()
+        optimizer.tell((torch.arange(16) < (4 if step == 0 else 0)).float())
+    assert optimizer.diagnostics.factor >= 16

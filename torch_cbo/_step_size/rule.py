@@ -175,8 +175,11 @@ def decide(size: StepSize | None, stats: Statistics | None, multiplier: float) -
 def _growth_among_ties(size: StepSize, stats: Statistics) -> float:
     """Grows on a plateau, or below the rounding of the weights, until the losses differ.
 
-    A small batch ties at any radius, so one step proves no plateau. The few particles that differ decide.
+    A small batch ties at any radius, so after the first steps a plateau must last to count as one, and
+    otherwise the few particles that differ decide.
     """
+    if size.steps < _EARLY and size.factor < ROUGH_FACTOR and (stats.gains or stats.ties == 1):
+        return 2
     if stats.ties == 1:
         return max(min(2, _FLAT_FACTOR / size.factor), 1) if size.ties > _PLATEAU else 1
     if stats.gains:
