@@ -213,3 +213,14 @@ def test_a_plateau_with_a_few_bumps_is_left_within_the_first_steps():
         optimizer.ask()
         optimizer.tell((torch.arange(16) < (4 if step == 0 else 0)).float())
     assert optimizer.diagnostics.factor >= 16
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_radius_that_is_lost_in_rounding_recovers_soon_after_the_target_moves(first, seed):
+    torch.manual_seed(seed)
+    optimizer = CBO([point := torch.ones(10, requires_grad=True)])
+    for target, steps in ((first * torch.randn(10), 150), (torch.randn(10), 60)):
+        for _ in range(steps):
+            optimizer.tell((optimizer.ask() - target).square().mean(1))
+    assert (point - target).square().mean() < 1e-3

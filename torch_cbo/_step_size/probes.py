@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from .._core.swarm import Block, LowRank, Swarm, flatten
-from .rule import CLIP, FASTEST_FALL, ROUGH_FACTOR, SMOOTH, STEADY, WIDEST, Statistics, StepSize
+from .rule import CLIP, FASTEST_FALL, SMOOTH, STEADY, WIDEST, Statistics, StepSize
 
 if TYPE_CHECKING:
     from .._optim.settings import Settings
@@ -64,7 +64,7 @@ def read_probes(
     if far and stats.is_flat and min(far) < stats.loss:
         size = size.times(2)
     may_be_blank = size.steps < 2 and (stats.may_be_too_wide or stats.roughness > SMOOTH)
-    if (stats.gains and size.factor > ROUGH_FACTOR) if stats.is_flat else may_be_blank:
+    if stats.is_flat or may_be_blank:
         weights = math.hypot(*[torch.linalg.vector_norm(x).item() for x in swarm.buffer_consensus.values()])
         stats = stats._replace(weights=weights / max(_radius(swarm, size, settings), 1e-300))
     # Chance alone would widen every tensor in time, so they narrow again unless the loss falls steadily.

@@ -34,6 +34,7 @@ CLIP = 30  # Of the curvature, which is infinite at a minimum.
 WIDEST = 0.1  # The radius that a tensor may earn, as a share of its root mean square.
 _SKEW = 0.4  # Interquartile ranges, by which the mean loss may exceed the median.
 TIES = 0.25  # The share of unchanged losses, above which the loss has steps.
+_TINY = 1e4  # A radius so many times smaller than the weights, or than lr, may be lost in rounding.
 _PLATEAU = 0.99  # The share from which it is flat.
 
 
@@ -48,7 +49,7 @@ class Statistics(NamedTuple):
     is_flat: bool = False  # Whether too few of them change to show a way.
     gains: bool = True  # Whether any particle is better than the centre.
     all_fail: bool = False  # Whether some have no usable loss, and the others show no way.
-    weights: float = math.inf  # Their length, in radii. It is read only where it matters.
+    weights: float = 1.0  # Their length, in radii. It is read only where it matters.
     is_even: bool = True  # Whether all pairs rise alike, as at a kink, or there are no pairs to show it.
     band: tuple[float, float] = 0.0, math.inf  # For the curvature.
 
@@ -178,12 +179,14 @@ def _growth_among_ties(size: StepSize, stats: Statistics) -> float:
     A small batch ties at any radius, so after the first steps a plateau must last to count as one, and
     otherwise the few particles that differ decide.
     """
-    if size.steps < _EARLY and size.factor < ROUGH_FACTOR and (stats.gains or stats.ties == 1):
+    is_early = size.steps < _EARLY and size.factor < ROUGH_FACTOR and (stats.gains or stats.ties == 1)
+    if is_early or max(stats.weights, 1 / size.factor) > _TINY:
         return 2
     if stats.ties == 1:
         return max(min(2, _FLAT_FACTOR / size.factor), 1) if size.ties > _PLATEAU else 1
     if stats.gains:
-        return 1 / FASTEST_FALL if size.ties > 1 - TIES and stats.weights * WIDEST > 1 else 1
+        has_room = size.factor < ROUGH_FACTOR or stats.weights * WIDEST > 1
+        return 1 / FASTEST_FALL if size.ties > 1 - TIES and has_room else 1
     return 1 / _SLOW
 
 
