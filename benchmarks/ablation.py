@@ -46,7 +46,7 @@ MECHANISMS: dict[str, tuple[Any, str]] = {
     "shrink if all fail": (patch.object(probes, "read_probes", _blind_to_failures), "narrow-domain"),
     "shrink if a few losses dwarf the rest": (patch.object(rule, "_SKEW", math.inf), "exponential"),
     "shrink to fit the bounds": (patch.object(rule, "within_room", lambda size, *_: size), "on-bounds"),
-    "grow on a plateau": (patch.object(rule, "_FLAT_FACTOR", 1.0), "stairs"),
+    "grow where losses tie": (patch.object(rule, "_growth_among_ties", lambda *_: 1), "stairs"),
     "look past a wall": (patch.object(probes, "_limits", lambda _: (math.inf, math.inf)), "penalty"),
     "the probe that looks far": (patch.object(probes, "_far", lambda _: 1.0), "stairs"),
     "the probe to one side": (patch.object(probes, "place_probes", _placed_as_usual), "edge"),
