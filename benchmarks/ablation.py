@@ -13,11 +13,11 @@ import torch
 from common import parser, table
 from tasks import SPECIAL
 
-from torch_cbo._step_size import probes, rule
+from torch_cbo._step_size import rule
 
 adapt.TASKS |= SPECIAL
 
-_read, _place = probes.read_probes, probes.place_probes
+_read, _place = rule.read_probes, rule.place_probes
 
 
 def _blind_to_failures(*args: Any) -> tuple[Any, Any]:
@@ -43,15 +43,15 @@ MECHANISMS: dict[str, tuple[Any, str]] = {
         patch.object(rule.StepSize, "counted", lambda _, rise: rise),
         "trained-network",
     ),
-    "shrink if all fail": (patch.object(probes, "read_probes", _blind_to_failures), "narrow-domain"),
+    "shrink if all fail": (patch.object(rule, "read_probes", _blind_to_failures), "narrow-domain"),
     "shrink if a few losses dwarf the rest": (patch.object(rule, "_SKEW", math.inf), "exponential"),
     "shrink to fit the bounds": (patch.object(rule, "within_room", lambda size, *_: size), "on-bounds"),
     "grow where losses tie": (patch.object(rule, "_growth_among_ties", lambda *_: 1), "stairs"),
-    "look past a wall": (patch.object(probes, "_limits", lambda _: (math.inf, math.inf)), "penalty"),
-    "the probe that looks far": (patch.object(probes, "_far", lambda _: 1.0), "stairs"),
-    "the probe to one side": (patch.object(probes, "place_probes", _placed_as_usual), "edge"),
-    "the probe along the path": (patch.object(probes, "_place_path", lambda *_: None), "sine-300"),
-    "the probe of one tensor": (patch.object(probes, "_is_weak", lambda *_: False), "two-scales"),
+    "look past a wall": (patch.object(rule, "_limits", lambda _: (math.inf, math.inf)), "penalty"),
+    "the probe that looks far": (patch.object(rule, "_far", lambda _: 1.0), "stairs"),
+    "the probe to one side": (patch.object(rule, "place_probes", _placed_as_usual), "edge"),
+    "the probe along the path": (patch.object(rule, "_place_path", lambda *_: None), "sine-300"),
+    "the probe of one tensor": (patch.object(rule, "_is_weak", lambda *_: False), "two-scales"),
     "shorter moves without progress": (patch.object(rule.StepSize, "move", 1.0), "good-classifier"),
 }
 

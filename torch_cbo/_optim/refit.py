@@ -6,7 +6,7 @@ from torch import Tensor
 from .._core.swarm import Block, LowRank, Swarm, working_dtype
 from .._core.update import Noise
 from .._methods import written_out
-from .._step_size import probes
+from .._step_size import rule as step_size
 from .._trace.recording import Recording
 from .run import Scored, State
 from .settings import Settings
@@ -46,7 +46,7 @@ def refitted(state: State, settings: Settings, tensors: dict[int, Tensor]) -> St
         swarm = swarm.of(blocks, consensus)
     swarm = swarm.following(tensors)
     if size and new and not settings.per_sample and len(new) == len(tensors) and any(settings.lr.values()):
-        size = probes.place_probes(swarm, size, settings, None, None)
+        size = step_size.place_probes(swarm, size, settings, None, None)
     if state.variant is not None:
         return written_out.followed(state, swarm, settings)
     return state._replace(swarm=swarm, size=size)

@@ -28,7 +28,6 @@ from .._per_sample.plan import Plan
 from .._per_sample.report import Report
 from .._per_sample.scoring import in_all
 from .._per_sample.turns import prefers_offsets
-from .._step_size import probes
 from .._step_size import rule as step_size
 from .._trace import reach
 from .._trace.recording import Recording
@@ -173,9 +172,9 @@ def _moved(
         swarm, variant, weights = written_out.moved(state, settings, scored, score)
         return state._replace(swarm=swarm, variant=variant), Record(scored, weights, state.swarm, settings)
 
-    losses = probes.without_probes(scored.objective, size)
+    losses = step_size.without_probes(scored.objective, size)
     weights = with_beta(settings.beta, by_sample_size)(losses)
-    size, stats = probes.read_probes(swarm, scored.objective, size, settings)
+    size, stats = step_size.read_probes(swarm, scored.objective, size, settings)
     if stats and layers:
         stats = step_size.with_explosions(stats, losses)
     size, rejects_step = step_size.decide(size, stats, settings.multiplier(size))
@@ -198,7 +197,7 @@ def _moved(
             rule.keeps_gaps = False
         swarm = updated(swarm, shortened(swarm, consensus, rule.move), rule, _reusable_buffers(run))
     if size:
-        size = probes.place_probes(swarm, size, settings, stats, None if rejects_step else state.swarm)
+        size = step_size.place_probes(swarm, size, settings, stats, None if rejects_step else state.swarm)
     return State(swarm, size), Record(scored, weights, state.swarm, settings)
 
 

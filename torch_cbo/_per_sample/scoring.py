@@ -12,7 +12,7 @@ from .._loop.loop import Particles
 from .._optim.processes import ProcessGroup
 from .._optim.run import Run
 from .._optim.settings import Settings
-from .._step_size import probes
+from .._step_size import rule as step_size
 from .._trace.program import Unbatchable
 from .._trace.scorer import Further, Scores
 from .._trace.trace import Value
@@ -78,7 +78,7 @@ def credited(
         changes, own = _of_all_processes(processes, changes, is_mean_of_means=credits is not None)
     changes, size = -changes if settings.maximize else changes, run.state.size
     if outputs:  # These are the swarm's own particles.
-        changes = probes.without_probes(changes, size)
+        changes = step_size.without_probes(changes, size)
     if settings.per_sample:
         changes = outliers.limited(changes) if settings.beta is None else changes
         weights = with_beta(settings.beta, by_spread)(changes)
