@@ -139,14 +139,20 @@ def test_what_cannot_be_put_back_is_named(cause, from_step):
         optimizer.step(closure)
 
 
-def test_a_cache_of_weights_that_is_out_of_reach_is_named():
+@pytest.fixture
+def alone(monkeypatch):
+    """A cache is named only if no other thread has run, and the test runner's may wake at any time."""
+    monkeypatch.setattr("torch_cbo._loop.undo_log.UndoLog.others_have_run", lambda _: False)
+
+
+def test_a_cache_of_weights_that_is_out_of_reach_is_named(alone):
     model, (x, y) = small_net(), data()
     quantised = functools.cache(lambda: model[0].weight.detach().sign())
     with pytest.warns(UserWarning, match="cache"):
         CBO(model.parameters()).step(lambda: F.cross_entropy(model[2](x @ quantised().T), y))
 
 
-def test_torchs_cache_of_parametrizations_is_named_unless_it_is_inside_the_closure():
+def test_torchs_cache_of_parametrizations_is_named_unless_it_is_inside_the_closure(alone):
     model, (x, _) = parametrizations.weight_norm(nn.Linear(5, 3)), data()
 
     def inside():
