@@ -49,8 +49,8 @@ CLIP = 30  # Of the curvature, which is infinite at a minimum.
 _WIDEST = 0.1  # The radius that a tensor may earn, as a share of its root mean square.
 _SKEW = 0.4  # Interquartile ranges, by which the mean loss may exceed the median.
 TIES = 0.25  # The share of unchanged losses, above which the loss has steps.
+_PLATEAU = 0.99  # The share above which it is flat.
 _TINY = 1e4  # A radius so many times smaller than the weights, or than lr, may be lost in rounding.
-_PLATEAU = 0.99  # The share from which it is flat.
 _EVEN = 0.25  # The share of the rise, below which the deviation of the pairs is small.
 _NEW_MOVE = 0.3  # The length that a move adds to a path of length 1.
 _WIDER = 8.0  # A tensor's probe, in radii.
@@ -355,15 +355,15 @@ def _statistics(pairs: list[Pair], at_center: Pair, swarm: Swarm, size: StepSize
         rise = math.copysign(max(abs(rise) - slope / math.sqrt(len(finite)), 0), rise)
         deviation = abs(rise) / 2 + noise
     slope, ties = max(min(slope, steepest), abs(rise) / CLIP) or math.inf, finite.count(center) / len(finite)
-    # More particles average out more, and may lie further out. So they must if the loss has steps or noise.
-    repeats = 1 - len(set(finite)) / len(finite)
-    smooth = 1.4 - 0.4 * min(deviation / slope, 1)  # A rough loss may not show more than 1 at any radius.
-    target = min(swarm.n_particles / 100, 1) ** 0.25 * (smooth + repeats * (4 * size.learning + 0.4 - smooth))
-    target *= 1 if is_paired else 0.7
-    target += min(noise / slope, 2)
     if rise < 0:  # A few lucky particles do not count.
         rise = size.counted(min(statistics.median(finite) - center, 0))
     stats = Statistics(center, rise, slope, deviation, ties, ties > 0.5, min(finite) < center)
+    # More particles average out more, and may lie further out. So they must if the loss has steps or noise.
+    repeats = 1 - len(set(finite)) / len(finite)
+    smooth = 1.4 - 0.4 * stats.roughness  # A rough loss may not show more than 1 at any radius.
+    target = min(swarm.n_particles / 100, 1) ** 0.25 * (smooth + repeats * (4 * size.learning + 0.4 - smooth))
+    target *= 1 if is_paired else 0.7
+    target += min(noise / slope, 2)
     return stats._replace(is_even=not is_paired or deviation < _EVEN * rise, band=(target, target))
 
 
